@@ -1,0 +1,27 @@
+PYTHON ?= python3
+BIN := .venv/bin
+DATA ?= data
+
+.PHONY: install demo test benchmark figures
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --editable ".[dev]"
+	touch $@
+
+demo: install
+	$(BIN)/python examples/demo.py
+
+test: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest --numprocesses 2
+
+benchmark: install
+	$(BIN)/python -m benchmarks --data "$(DATA)" $(ARGS)
+
+figures: install
+	$(BIN)/python -m benchmarks.paper --data "$(DATA)" $(ARGS)

@@ -1,0 +1,117 @@
+"""The bounded summary of one class: some rows, and the moments of the others."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Moments:
+    weight: Tensor  # ()
+    mean: Tensor  # (p,)
+    scatter: Tensor  # (p, p), centred
+
+    @classmethod
+    def of(cls, rows: Tensor, weights: Tensor) -> "Moments":
+        mean = weighted_mean(rows, weights)
+        centred = (rows - mean).mul_(weights.sqrt()[:, None])
+        return cls(weights.sum(), mean, gram(centred))
+
+    def merged(self, other: "Moments | None") -> "Moments":
+        """The pairwise update of Chan, Golub and LeVeque."""
+        if other is None:
+            return self
+        weight, step = self.weight + other.weight, other.mean - self.mean
+        share = other.weight / weight
+        scatter = (self.scatter + other.scatter).addr_(step, step * (self.weight * share))
+        return Moments(weight, self.mean + step * share, scatter)
+
+
+def gram(rows: Tensor) -> Tensor:
+    """`rows.T @ rows`, with a quarter of the work saved by symmetry."""
+    half = rows.shape[1] // 2
+    left, right = rows[:, :half], rows[:, half:]
+    top = left.T @ rows
+    return torch.cat([top, torch.cat([top[:, half:].T, right.T @ right], 1)])
+
+
+def weighted_mean(rows: Tensor, weights: Tensor) -> Tensor:
+    """Taken about the first row, so that a constant column keeps its value exactly."""
+    return rows[0] + (weights / weights.sum()) @ (rows - rows[0])
+
+
+def _scramble(bits: Tensor) -> Tensor:
+    for multiplier in (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x14057B7EF767814F):
+        bits = bits * multiplier
+        bits = bits ^ ((bits >> 32) & 0xFFFFFFFF)
+    return bits
+
+
+def content_hash(rows: Tensor) -> Tensor:
+    """A 64-bit hash of each float64 row. Saved statistics depend on it, so it must never change."""
+    bits = (rows + 0.0).view(torch.int64)  # Adding zero turns -0.0 into 0.0.
+    keys = _scramble(torch.arange(1, rows.shape[1] + 1, device=rows.device)) | 1
+    return _scramble((bits >> 32).bitwise_xor_(bits).mul_(keys).sum(1))
+
+
+class ClassSummary:
+    """Distinct rows with their total weights, and the moments of the rows that did not fit.
+
+    Every row is kept until there are more than both `sample_size` and the number of features. From then
+    on, only the `sample_size` rows of smallest content hash are. A row that ends among those was never
+    dropped on the way, so the result depends neither on the order of the rows nor on how they were split.
+    Tensors are never changed in place, so summaries may share them.
+    """
+
+    def __init__(self, sample_size: int) -> None:
+        self.sample_size = sample_size
+        self.seen = 0  # Rows added, repeats included, whatever their weights.
+        self._dropped: Moments | None = None
+        self._parts: list[tuple[Tensor, Tensor]] = []
+        self._unsorted = 0
+
+    def add(self, rows: Tensor, weights: Tensor, seen: int, dropped: Moments | None = None) -> None:
+        self._parts.append((rows, weights))
+        self._unsorted += len(rows)
+        self.seen += seen
+        if dropped is not None:
+            self._dropped = dropped.merged(self._dropped)
+        if self._unsorted > max(self.sample_size // 2, 256):
+            self._compact()
+
+    def contents(self) -> tuple[Tensor, Tensor, Moments | None]:
+        """The kept rows `(n, p)` in hash order, their weights `(n,)`, and the moments of the others."""
+        if self._unsorted:
+            self._compact()
+        return *self._parts[0], self._dropped
+
+    def weight(self) -> Tensor:
+        _, weights, dropped = self.contents()
+        return weights.sum() if dropped is None else weights.sum() + dropped.weight
+
+    def mean(self) -> Tensor:
+        rows, weights, dropped = self.contents()
+        mean = weighted_mean(rows, weights)
+        return mean if dropped is None else mean.lerp(dropped.mean, dropped.weight / self.weight())
+
+    def moments(self) -> Moments:
+        rows, weights, dropped = self.contents()
+        return Moments.of(rows, weights).merged(dropped)
+
+    def _compact(self) -> None:
+        rows = torch.cat([rows for rows, _ in self._parts])
+        weights = torch.cat([weights for _, weights in self._parts])
+        hashes, order = content_hash(rows).sort(stable=True)
+        weights = weights[order]
+        repeats = hashes.unique_consecutive(return_counts=True)[1]
+        if len(repeats) < len(order):
+            weights = torch.segment_reduce(weights, "sum", lengths=repeats)
+            order = order[repeats.cumsum(0) - repeats]
+        keep = self.sample_size
+        if len(order) > (max(keep, rows.shape[1]) if self._dropped is None else keep):
+            self._dropped = Moments.of(rows.index_select(0, order[keep:]), weights[keep:]).merged(
+                self._dropped
+            )
+            order, weights = order[:keep], weights[:keep].clone()
+        self._parts, self._unsorted = [(rows.index_select(0, order), weights)], 0
