@@ -1,0 +1,252 @@
+"""What the heads share: fitting, state and the forward pass."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rqda_torch import _fitting, _inputs
+from rqda_torch._fit import Fit
+from rqda_torch._numerics import float64_device, no_autocast, plain_tensors
+from rqda_torch._scorer import Scorer
+from rqda_torch._state import SealedState, seal
+from rqda_torch.statistics import ClassStatistics
+
+_CPU_CHUNK_ROWS = 1024  # Intermediate results stay in cache.
+_ACCELERATOR_CHUNK_ROWS = 16384
+
+
+class NotFittedError(RuntimeError):
+    """A head was used before it was fitted or loaded."""
+
+
+class QuadraticHead(nn.Module):
+    """The fit is held in neither parameters nor buffers.
+
+    Its shapes change from one fit to the next, a parent's `.half()` must not cast it, and DDP must not
+    broadcast it at every step. So it follows the module's device, and enters `state_dict`, by hand.
+    """
+
+    estimator: str
+    pooling: float | str = 0.0
+
+    def __init__(self, in_features: int, num_classes: int, gamma: float | str, priors: Any) -> None:
+        super().__init__()
+        self.in_features = _inputs.as_integer(in_features, "in_features", 1)
+        self.num_classes = _inputs.as_integer(num_classes, "num_classes", 2)
+        self.gamma = _inputs.as_regulariser(gamma, "gamma")
+        self.priors = _inputs.as_priors(priors, self.num_classes)
+        self._device = torch.get_default_device()
+        self._fit: Fit | None = None
+        self._scorers: list[Scorer] = []  # for float32, then float64
+
+    @property
+    def device(self) -> torch.device:
+        return self._device
+
+    @property
+    def is_fitted(self) -> bool:
+        return self._fit is not None
+
+    @property
+    def gammas(self) -> Tensor:
+        """The γ of each class in the paper's units, `(num_classes,)`; 0 for one with fewer than two rows."""
+        fit = self._fitted()
+        return fit.by_label(fit.gammas)
+
+    @property
+    def theta(self) -> float:
+        """The θ of `decision_function`. Two classes only."""
+        fit = self._binary("theta")
+        return float(2 * (fit.biases[1] - fit.biases[0]) / (fit.tau * math.sqrt(self.in_features)))
+
+    def fit(self, features: Any, labels: Any, sample_weight: Any = None) -> Self:
+        """Fit to `features` `(n, in_features)` and `labels` `(n,)`. A failed fit leaves the previous one.
+
+        A weight of 2 in `sample_weight` `(n,)` is the same as passing the row twice.
+        """
+        statistics = ClassStatistics(self.in_features, self.num_classes, device=self._device)
+        rows = _inputs.as_rows(features, self.in_features)
+        labels = _inputs.as_labels(labels, len(rows), self.num_classes, statistics.device)
+        if sizes := labels.unique(return_counts=True)[1].tolist():
+            _fitting.require_memory(sizes, self.in_features, self.estimator, statistics.device)
+        return self.fit_statistics(statistics.update(rows, labels, sample_weight))
+
+    @plain_tensors()
+    def fit_statistics(self, statistics: ClassStatistics) -> Self:
+        """Fit to everything that `statistics` has seen. The head keeps none of its rows."""
+        if not isinstance(statistics, ClassStatistics):
+            raise TypeError(f"expected ClassStatistics, not a {type(statistics).__name__}")
+        self._check_sizes(statistics.in_features, statistics.num_classes, "the statistics have")
+        device = float64_device(self._device)
+        if statistics.device != device:
+            sizes = self.in_features, self.num_classes
+            statistics = ClassStatistics(*sizes, sample_size=statistics.sample_size, device=device).merge(
+                statistics
+            )
+        self._install(_fitting.fit(statistics, self.estimator, self.gamma, self.pooling, self.priors))
+        return self
+
+    def set_priors(self, priors: Any) -> Self:
+        """Move the operating point without a refit. The priors also hold for later fits."""
+        priors = _inputs.as_priors(priors, self.num_classes)
+        if self._fit is not None:
+            with plain_tensors():
+                weights = _fitting.class_priors(priors, self._fit.counts)
+                self._install(replace(self._fit, priors=weights, biases=self._fit.evidence.biases(weights)))
+        self.priors = priors
+        return self
+
+    def forward(self, features: Any) -> Tensor:
+        """Logits, `(..., in_features)` to `(..., num_classes)`: float64 for float64 input, else float32."""
+        return self._score(features, Scorer.logits)
+
+    def predict(self, features: Any) -> Tensor:
+        """Labels, `(...)`. No label can stand for NaN, so a row that cannot be scored is an error."""
+        with torch.no_grad():
+            best, labels = self(features).max(-1)
+        if not (torch.compiler.is_compiling() or best.is_meta or best.isfinite().all()):
+            row = int((~best.isfinite()).flatten().nonzero()[0])
+            raise ValueError(f"cannot predict row {row}: its features are NaN, infinite or too large")
+        return labels
+
+    def predict_proba(self, features: Any) -> Tensor:
+        """Class probabilities under the head's priors, `(..., num_classes)`."""
+        return self(features).softmax(-1)
+
+    def decision_function(self, features: Any) -> Tensor:
+        """The paper's W, `(...)`: positive for label 0. Two classes only."""
+        fit, logits = self._binary("decision_function"), self(features)
+        return (logits[..., 0] - logits[..., 1]) / fit.tau.to(logits)
+
+    def ood_score(self, features: Any) -> Tensor:
+        """Distance to the nearest class, `(...)`: larger means less like any class."""
+        return self._score(features, Scorer.strangeness)
+
+    def extra_repr(self) -> str:
+        return f"{self.in_features}, {self.num_classes}, gamma={self.gamma!r}, priors={self.priors!r}"
+
+    def _fitted(self) -> Fit:
+        if self._fit is None:
+            raise NotFittedError(
+                f"this {type(self).__name__} is not fitted. Call head.fit(features, labels), load a fitted "
+                "state_dict, or add rqda_torch.lightning.RQDARefitCallback to the Trainer"
+            )
+        return self._fit
+
+    def _binary(self, name: str) -> Fit:
+        if self.num_classes != 2:
+            raise ValueError(
+                f"{name} is defined for two classes (binary), but this head has {self.num_classes}"
+            )
+        return self._fitted()
+
+    def _score(self, features: Any, function: Callable[[Scorer, Tensor], Tensor]) -> Tensor:
+        self._fitted()
+        array = features if torch.compiler.is_compiling() else _inputs.as_array(features, "features")
+        if array.ndim == 1 and len(array) == 0:
+            array = array.reshape(0, self.in_features)
+        _inputs.check_width(array.shape, self.in_features)
+        if isinstance(array, np.ndarray):
+            double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+        else:
+            double = array.dtype == torch.float64
+        scorer, dtype = self._scorers[double], torch.float64 if double else torch.float32
+        rows = array.reshape(-1, self.in_features)
+        chunks = [rows]  # A loop over the rows would fix the batch size of a compiled graph.
+        if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
+            step = _CPU_CHUNK_ROWS if scorer.device.type == "cpu" else _ACCELERATOR_CHUNK_ROWS
+            chunks = [rows[start : start + step] for start in range(0, max(len(rows), 1), step)]
+        with no_autocast(scorer.device):
+            scores = torch.cat([function(scorer, _inputs.to_tensor(c, dtype, scorer.device)) for c in chunks])
+        return scores.reshape((*array.shape[:-1], *scores.shape[1:]))
+
+    @plain_tensors()
+    def _install(self, fit: Fit | None) -> None:
+        """Make `fit` current, on the head's device. Nothing changes unless all of it succeeds."""
+        scorers = []
+        if fit is not None:
+            exact = float64_device(self._device)
+            if exact.type != "meta":
+                fit = Fit.from_entries(fit.entries().__getitem__, exact, copy=False)
+            scorers = [Scorer(fit, torch.float32, self._device), Scorer(fit, torch.float64, exact)]
+        self._fit, self._scorers = fit, scorers
+
+    def _check_sizes(self, in_features: int, num_classes: int, subject: str) -> None:
+        if (in_features, num_classes) != (self.in_features, self.num_classes):
+            raise ValueError(
+                f"{subject} in_features={in_features} and num_classes={num_classes}, but this head has "
+                f"in_features={self.in_features} and num_classes={self.num_classes}"
+            )
+
+    def _sealed(self) -> dict[str, Tensor]:
+        sizes = torch.tensor([self.in_features, self.num_classes, self.is_fitted], device="cpu")
+        return seal({"sizes": sizes, **(self._fit.entries() if self._fit else {})})
+
+    @plain_tensors()
+    def _open(self, saved: SealedState) -> Fit | None:
+        in_features, num_classes, fitted = saved["sizes"].tolist()
+        self._check_sizes(in_features, num_classes, "the saved head has")
+        if not fitted:
+            return None
+        device = torch.device("cpu") if self._device.type == "meta" else float64_device(self._device)
+        fit = Fit.from_entries(saved.__getitem__, device, copy=True)
+        if (fit.estimator == "standard") != (self.estimator == "standard"):
+            raise ValueError(
+                f"a head fitted by the {fit.estimator!r} rule cannot load into {type(self).__name__}"
+            )
+        return fit
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        device = fn(torch.empty(0, dtype=torch.uint8, device=self._device)).device
+        if device != self._device:
+            self._device = device
+            self._install(self._fit)
+        return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: tensor for name, tensor in self._sealed().items()})
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        own = {
+            name.removeprefix(prefix): value for name, value in state_dict.items() if name.startswith(prefix)
+        }
+        others = list(own)
+        if own.keys() & {"format_version", "checksums"}:
+            try:
+                saved = SealedState(own, "head")
+                self._install(self._open(saved))
+            except ValueError as error:
+                error_msgs.append(f"{prefix.rstrip('.') or type(self).__name__}: {error}")
+                return
+            others = list(saved.unread())
+        else:  # The state of some other layer, which `strict=False` lets a caller skip.
+            missing_keys.append(prefix + "format_version")
+        rest = {prefix + name: own[name] for name in others}
+        super()._load_from_state_dict(
+            rest, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickles carry the versioned state, and name no private class."""
+        return {**super().__getstate__(), "_fit": self._sealed(), "_scorers": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self._device.type == "cuda":  # Follow the map_location of torch.load.
+            self._device = state["_fit"].get("counts", state["_fit"]["sizes"]).device
+        self._install(self._open(SealedState(state["_fit"], "head")))

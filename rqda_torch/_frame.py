@@ -1,0 +1,135 @@
+"""The training data in the principal axes of its pooled covariance, where whitening is a rescaling."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rqda_torch._summary import ClassSummary, gram
+
+_SCORE_BUDGET = 2**24  # Leave-one-out scores per candidate: scored rows times classes.
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The N rows that are scored by leave-one-out, sorted by class."""
+
+    residuals: Tensor  # (N, d): each row less its class mean
+    owners: Tensor  # (N,): class of each row
+    weights: Tensor  # (N,)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """K classes in d coordinates: `(x - centre) @ axes / sqrt(variance)`.
+
+    d is the number of features p, unless the rows span far fewer dimensions than that.
+    """
+
+    centre: Tensor  # (p,): mean of the anchor
+    variance: float  # s, the mean pooled variance
+    axes: Tensor  # (p, d), orthonormal
+    pooled: Tensor  # (d,): eigenvalues of S_pooled
+    shares: Tensor  # (K,): weight of each class's covariance in S_pooled; 0 for a class of one row
+    counts: Tensor  # (K,): n
+    means: Tensor  # (K, d)
+    covariances: dict[int, Tensor]  # (d, d), for the large classes
+    roots: dict[int, Tensor]  # (n, d) with S = rootᵀ root, for the others
+    anchor: int  # the largest class
+    rarest: int  # the paper's class 0
+    sample: Sample
+
+
+def working_width(rows: int, in_features: int) -> int:
+    """d: projecting on the span of the rows pays when it is clearly smaller than the whole space."""
+    return rows if rows < 0.7 * in_features else in_features
+
+
+def scored_rows(sizes: list[int]) -> int:
+    """Most rows of a class to score. Many more than the rarest class has would cost time and tell little."""
+    return max(8, min(max(256, 8 * min(sizes)), 4096, _SCORE_BUDGET // len(sizes) ** 2))
+
+
+def _thin(residuals: Tensor, weights: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """Rows evenly spaced by distance from the mean: a choice that order, scale and offset cannot change."""
+    if len(residuals) <= most:
+        return residuals, weights
+    positions = (2 * torch.arange(most, device=weights.device) + 1) * len(weights) // (2 * most)
+    chosen = residuals.norm(dim=1).argsort(stable=True)[positions]
+    return residuals[chosen], weights[chosen]
+
+
+def build_frame(summaries: list[ClassSummary]) -> Frame:
+    rows, weights, dropped = map(list, zip(*(summary.contents() for summary in summaries), strict=True))
+    sizes = [len(block) for block in rows]
+    in_features = rows[0].shape[1]
+    totals = torch.stack([summary.weight() for summary in summaries])
+    # Weights are frequencies, but a class never counts for less than its rows: weights may sum to 1.
+    counts = totals.maximum(totals.new_tensor([summary.seen for summary in summaries]))
+    weights = [block * boost for block, boost in zip(weights, counts / totals, strict=True)]
+    degrees = torch.where(counts > 1, counts - 1, 1)
+    shares = degrees.sqrt() * counts.new_tensor([size > 1 for size in sizes])
+    shares = shares / shares.sum().clamp(min=1)
+
+    means = torch.stack([summary.mean() for summary in summaries])
+    residuals = [block - mean for block, mean in zip(rows, means, strict=True)]
+    anchor = max(range(len(sizes)), key=lambda k: (dropped[k] is not None, sizes[k]))
+    centre = means[anchor].clone()
+    means = means - centre
+
+    span = None
+    if not any(dropped) and working_width(sum(sizes), in_features) < in_features:
+        # The residuals of a class are linearly dependent, so its first one can make room for the mean.
+        span = torch.linalg.qr(torch.cat([means, *(block[1:] for block in residuals)]).T).Q
+        means, residuals = means @ span, list((torch.cat(residuals) @ span).split(sizes))
+    width = means.shape[1]
+
+    most = scored_rows(sizes)
+    covariances, scales = {}, {}
+    for k, size in enumerate(sizes):
+        scale = (weights[k] / degrees[k]).sqrt()[:, None]
+        if dropped[k] is not None:
+            covariances[k] = summaries[k].moments().scatter * (counts[k] / totals[k] / degrees[k])
+        elif size > (width // 2 if k == anchor else width):  # The anchor's full basis speeds up scoring.
+            covariances[k] = gram(residuals[k] * scale)
+        else:
+            scales[k] = scale
+            continue
+        residuals[k], weights[k] = _thin(residuals[k], weights[k], most)
+
+    pooled = means.new_zeros(width, width)
+    for k, covariance in covariances.items():
+        pooled.addcmul_(covariance, shares[k])
+    if scales:
+        pooled += gram(torch.cat([residuals[k] * (scale * shares[k].sqrt()) for k, scale in scales.items()]))
+    variance = float(pooled.trace()) / in_features or float(means.square().mean()) or 1.0
+    eigenvalues, axes = torch.linalg.eigh(pooled / variance)
+    rotation = axes / variance**0.5
+
+    residuals = list((torch.cat(residuals) @ rotation).split([len(block) for block in residuals]))
+    covariances = {k: rotation.T @ covariance @ rotation for k, covariance in covariances.items()}
+    roots = {k: residuals[k] * scale for k, scale in scales.items()}
+
+    def spread(k: int) -> float:
+        return float(covariances[k].trace() if k in covariances else roots[k].square().sum())
+
+    # A tie in count goes to the more spread class, so that labels play no part.
+    eligible = torch.where(shares > 0, counts, torch.inf)
+    rarest = max((eligible == eligible.min()).nonzero()[:, 0].tolist(), key=spread)
+
+    scored, scored_weights = zip(*map(_thin, residuals, weights, [most] * len(sizes)), strict=True)
+    owners = torch.repeat_interleave(torch.tensor([len(block) for block in scored], device=means.device))
+    return Frame(
+        centre=centre,
+        variance=variance,
+        axes=axes if span is None else span @ axes,
+        pooled=eigenvalues.clamp(min=0),
+        shares=shares,
+        counts=counts,
+        means=means @ rotation,
+        covariances=covariances,
+        roots=roots,
+        anchor=anchor,
+        rarest=rarest,
+        sample=Sample(torch.cat(scored), owners, torch.cat(scored_weights)),
+    )

@@ -1,0 +1,69 @@
+"""The fitted distances q, as a few dense factors."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rqda_torch._spectra import Spectra
+
+
+@dataclass(frozen=True)
+class Rule:
+    """With z = (x - centre) * unit, y = whitening @ basis @ z and v = y - means[k]:
+
+        q_k = outside + |factors_k v|²               if complete[k]
+        q_k = outside + |v|² - |factors_k v|²        otherwise
+
+    `outside` is the squared length of z outside the basis. The anchor class has mean zero, and its factor
+    is diagonal because y is expressed in its eigenvectors: one product serves it and the whitening.
+    """
+
+    centre: Tensor  # (p,)
+    unit: Tensor  # ()
+    basis: Tensor  # (d, p), orthonormal; (0, p) if d = p
+    whitening: Tensor  # (d, d)
+    means: Tensor  # (K, d)
+    ranks: Tensor  # (K,): rows of `factors` that belong to each class
+    factors: Tensor  # (Σ ranks, d)
+    complete: Tensor  # (K,), bool
+    anchor: Tensor  # (K,), bool; all false if no class is large enough
+    anchor_weights: Tensor  # (d,): the square of the anchor's factor
+
+
+def build_rule(spectra: Spectra, gammas: Tensor) -> Rule:
+    frame = spectra.frame
+    in_features, width = frame.axes.shape
+    complete = torch.zeros_like(gammas, dtype=torch.bool)
+    anchor, anchor_weights = torch.zeros_like(complete), torch.ones_like(frame.pooled)
+    rotation = None
+    factors = [gammas.new_zeros(0, width)] * len(gammas)
+    for k, eigenvalues, directions, is_complete in spectra.classes():
+        scaled = gammas[k] * eigenvalues
+        if is_complete and k == frame.anchor:
+            rotation, anchor_weights = directions, 1 / (1 + scaled)
+            complete[k] = anchor[k] = True
+        elif is_complete and gammas[k] > 0:  # Subtracting from |v|² would cancel at large γ.
+            factors[k] = directions * (1 + scaled).rsqrt()[:, None]
+            complete[k] = True
+        else:
+            factors[k] = (directions * (scaled / (1 + scaled)).sqrt()[:, None])[scaled > 0]
+
+    def rotate(rows: Tensor) -> Tensor:
+        return rows if rotation is None else rows @ rotation.T
+
+    basis, whitening = frame.axes.T, spectra.whitening.diag()
+    if width == in_features:
+        basis, whitening = gammas.new_zeros(0, in_features), frame.axes * spectra.whitening
+    return Rule(
+        centre=frame.centre,
+        unit=gammas.new_tensor(frame.variance**-0.5),
+        basis=basis.contiguous(),
+        whitening=rotate(whitening).T.contiguous(),
+        means=rotate(spectra.means),
+        ranks=torch.tensor([len(factor) for factor in factors], device=gammas.device),
+        factors=rotate(torch.cat(factors)),
+        complete=complete,
+        anchor=anchor,
+        anchor_weights=anchor_weights,
+    )

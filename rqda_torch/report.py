@@ -1,0 +1,161 @@
+"""What a fit found, as a table, as plain data and as plots."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from rqda_torch import _plots
+from rqda_torch._estimators.loo import HeldOutEvidence
+from rqda_torch._estimators.recall import wilson_interval
+from rqda_torch._estimators.standard import Determinants
+from rqda_torch._fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["Candidate", "ClassReport", "FitReport"]
+
+_GAUSSIAN_NOTE = (
+    "These estimates assume Gaussian classes (Theorem 5), and are far too optimistic on real features."
+)
+
+
+@dataclass(frozen=True)
+class ClassReport:
+    """One class. `recall_low` and `recall_high` bound a 95% interval on its estimated recall."""
+
+    label: int
+    name: str
+    count: float
+    prior: float
+    gamma: float
+    recall: float
+    recall_low: float
+    recall_high: float
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A setting that was tried, in the paper's units.
+
+    For "loo", `loss` is the balanced Brier score and `error` the balanced error of the leave-one-out
+    scores. For the other estimators both are the estimate of Theorem 5.
+    """
+
+    pooling: float
+    gamma: float
+    loss: float
+    error: float
+    chosen: bool
+
+
+@dataclass(frozen=True)
+class FitReport:
+    """Returned by `ImprovedRQDAHead.report`. `print` it for a table."""
+
+    estimator: str
+    estimated_error: float
+    pooling: float
+    classes: tuple[ClassReport, ...]
+    candidates: tuple[Candidate, ...]
+    notes: tuple[str, ...]
+    _roc: tuple[list[float], list[float]] | None = field(default=None, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Numbers, strings, lists and dicts, ready for JSON or a logger."""
+        items = ((name, value) for name, value in asdict(self).items() if not name.startswith("_"))
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in items}
+
+    def roc_curve(self) -> tuple[list[float], list[float]]:
+        """Estimated false and true positive rates, with the rarer of two classes as the positive one."""
+        if self._roc is None:
+            raise ValueError(f"a ROC curve needs two classes, but this head has {len(self.classes)}")
+        return self._roc
+
+    def plot_tuning(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the loss of the candidates against κ and γ₀."""
+        return _plots.tuning(self.to_dict(), ax)
+
+    def plot_recall(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot each class's estimated recall with its interval."""
+        return _plots.recall(self.to_dict(), ax)
+
+    def plot_roc(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the estimated ROC curve and the current operating point. Two classes only."""
+        return _plots.roc(self.to_dict(), self.roc_curve(), ax)
+
+    def __str__(self) -> str:
+        table = [("class", "count", "prior", "gamma", "recall", "95% interval")]
+        for row in self.classes:
+            interval = f"{row.recall_low:.1%} to {row.recall_high:.1%}"
+            table.append(
+                (
+                    row.name,
+                    f"{row.count:.10g}",
+                    f"{row.prior:.3f}",
+                    f"{row.gamma:.3g}",
+                    f"{row.recall:.1%}",
+                    interval,
+                )
+            )
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for name, *cells in table
+        ]
+        title = (
+            f"Estimated error {self.estimated_error:.1%} (estimator {self.estimator}, "
+            f"pooling {self.pooling:.3g}, {len(self.candidates)} candidates tried)"
+        )
+        return "\n".join([title, *lines, *self.notes])
+
+
+def _class_errors(fit: Fit, biases: Tensor | None = None) -> Tensor:
+    assert not isinstance(fit.evidence, Determinants)
+    return fit.evidence.errors(fit.biases if biases is None else biases)
+
+
+def _summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
+    names = range(len(fit.counts)) if class_names is None else class_names
+    if len(names) != len(fit.counts):
+        raise ValueError(f"expected {len(fit.counts)} class names, not {len(names)}")
+    errors = _class_errors(fit)
+    held_out = isinstance(fit.evidence, HeldOutEvidence)
+    rows = fit.evidence.rows() if isinstance(fit.evidence, HeldOutEvidence) else fit.counts[fit.counts > 0]
+    low, high = wilson_interval(1 - errors, rows)
+    lone = rows <= 1
+    columns = [fit.priors, fit.gammas, 1 - errors, low.masked_fill(lone, 0), high.masked_fill(lone, 1)]
+    table = torch.stack([fit.counts, *map(fit.by_label, columns)], 1).tolist()
+
+    notes = [] if held_out else [_GAUSSIAN_NOTE]
+    if fit.slope == 0:
+        notes.append("The features show no signal, so the head follows the priors.")
+    if lone.any():
+        notes.append("The recall of a class with one row is a guess from the pooled covariance.")
+    last = fit.candidates[:, 0] == fit.candidates[-1, 0]
+    misfit = torch.where(last, (fit.candidates[:, 1] - fit.gammas.max()).abs(), torch.inf)
+    chosen = len(misfit) - 1 - int(misfit.flip(0).argmin())
+    return FitReport(
+        estimator=fit.estimator,
+        estimated_error=float(fit.priors @ errors),
+        pooling=float(fit.pooling),
+        classes=tuple(ClassReport(label, str(names[label]), *row) for label, row in enumerate(table)),
+        candidates=tuple(
+            Candidate(pooling, gamma, loss, error, index == chosen)
+            for index, (pooling, gamma, loss, error) in enumerate(fit.candidates.tolist())
+        ),
+        notes=tuple(notes),
+        _roc=_roc_curve(fit) if len(fit.counts) == 2 else None,
+    )
+
+
+def _roc_curve(fit: Fit) -> tuple[list[float], list[float]]:
+    """Sweep the bias of the rare class, and estimate both errors at each stop."""
+    rare = int(fit.counts.argmin())
+    direction = torch.zeros_like(fit.biases)
+    direction[rare] = 1
+    shifts = torch.linspace(-5, 5, 101, dtype=direction.dtype, device=direction.device).sinh()
+    errors = torch.stack([_class_errors(fit, fit.biases + shift * direction) for shift in shifts])
+    return [0.0, *errors[:, 1 - rare].tolist(), 1.0], [0.0, *(1 - errors[:, rare]).tolist(), 1.0]

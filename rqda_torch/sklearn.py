@@ -1,0 +1,130 @@
+"""The head as a scikit-learn classifier."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.report import FitReport
+from rqda_torch.statistics import ClassStatistics
+
+__all__ = ["ImprovedRQDAClassifier"]
+
+
+class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
+    """Improved regularized QDA, for any labels and for data frames.
+
+    The parameters are those of `ImprovedRQDAHead`. A list of priors follows the order of `classes_`.
+
+    Attributes:
+        classes_: The sorted labels.
+        head_: The fitted `ImprovedRQDAHead`.
+        statistics_: The `ClassStatistics` that `partial_fit` adds to. They hold a sample of the rows.
+        estimated_error_: The head's estimate of its error, weighted by the priors.
+    """
+
+    def __init__(
+        self,
+        estimator: str = "loo",
+        *,
+        gamma: float | str = "auto",
+        pooling: float | str = "auto",
+        priors: Any = "uniform",
+        device: str = "cpu",
+    ) -> None:
+        self.estimator = estimator
+        self.gamma = gamma
+        self.pooling = pooling
+        self.priors = priors
+        self.device = device
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit from scratch. A failed fit leaves the previous one."""
+        return self._learn(X, y, sample_weight, classes=None, incremental=False)
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """Add rows. The result is that of one `fit` on all rows so far, in whatever order they came.
+
+        The first call needs `classes`. The head is refitted when it is next used, so a chunk costs only
+        its statistics, and may hold a single class.
+        """
+        if classes is None and not hasattr(self, "classes_"):
+            raise ValueError("classes must be passed on the first call to partial_fit")
+        return self._learn(X, y, sample_weight, classes, incremental=True)
+
+    @property
+    def head_(self) -> ImprovedRQDAHead:
+        check_is_fitted(self)
+        return self._head if self._head.is_fitted else self._head.fit_statistics(self.statistics_)
+
+    @property
+    def estimated_error_(self) -> float:
+        return self.head_.estimated_error
+
+    def report(self) -> FitReport:
+        return self.head_.report(self.classes_.tolist())
+
+    def predict(self, X: Any) -> np.ndarray:
+        best = self._logits(X).argmax(1).numpy()
+        return self.classes_[best]
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        return self._logits(X).softmax(1).numpy()
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        return self._logits(X).log_softmax(1).numpy()
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Logits. With two classes, the log odds of `classes_[1]`: the opposite sign to the head's W."""
+        logits = self._logits(X).numpy()
+        return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
+
+    def ood_score(self, X: Any) -> np.ndarray:
+        """Larger means less like any class."""
+        return self.head_.ood_score(self._rows(X)).cpu().numpy()
+
+    def _rows(self, X: Any) -> np.ndarray:
+        return validate_data(self, X, reset=False, dtype=np.float64)
+
+    def _logits(self, X: Any) -> torch.Tensor:
+        return self.head_(self._rows(X)).cpu()
+
+    def _learn(self, X: Any, y: Any, sample_weight: Any, classes: Any, incremental: bool) -> Self:
+        before = dict(vars(self))
+        try:
+            first = not (incremental and hasattr(self, "classes_"))
+            X, y = validate_data(self, X, y, reset=first)
+            check_classification_targets(y)
+            if first:
+                self.classes_ = np.unique(y if classes is None else classes)
+                if len(self.classes_) < 2:
+                    raise ValueError(
+                        f"the data hold only one class, {self.classes_.tolist()}; a fit needs two"
+                    )
+                self.statistics_ = ClassStatistics(X.shape[1], len(self.classes_), device=self.device)
+            elif classes is not None and not np.array_equal(np.unique(classes), self.classes_):
+                raise ValueError(
+                    f"classes={classes!r} is not the same as on the first call: {self.classes_!r}"
+                )
+            if unknown := set(np.unique(y).tolist()) - set(self.classes_.tolist()):
+                raise ValueError(f"y has labels that are not in classes: {sorted(unknown)}")
+            self._head = ImprovedRQDAHead(
+                X.shape[1],
+                len(self.classes_),
+                self.estimator,
+                gamma=self.gamma,
+                pooling=self.pooling,
+                priors=self.priors,
+            ).to(self.device)
+            self.statistics_.update(X, np.searchsorted(self.classes_, y), sample_weight)
+            if not incremental:
+                self._head.fit_statistics(self.statistics_)
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+        return self
