@@ -1,0 +1,1 @@
+"""The config files that `rqda-torch --config NAME` finds by name."""

@@ -1,0 +1,135 @@
+"""The `rqda-torch` command."""
+
+import pickle
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from typing_extensions import override
+
+from rqda_torch._base import NotFittedError
+from rqda_torch.lightning import _configs
+from rqda_torch.lightning._predictions import PredictionWriter
+from rqda_torch.lightning.data import ImageFolderData
+from rqda_torch.lightning.module import ImageClassifier
+
+__all__ = ["main"]
+
+# The callback's pass does all the work, so the training loop needs only the step that a checkpoint waits for.
+_TRAINER_DEFAULTS = {
+    "max_epochs": 1,
+    "limit_train_batches": 1,
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 1,
+    "enable_model_summary": False,
+    "devices": 1,
+    "default_root_dir": "runs",
+}
+_IRRELEVANT_WARNINGS = (
+    "LightningCLI's args parameter is intended",
+    ".*does not have many workers",
+    r"Found \d+ module\(s\) in eval mode",
+    "Checkpoint directory .* exists and is not empty",
+    "Starting from v1.9.0, `tensorboardX` has been removed",
+    r"`isinstance\(treespec, LeafSpec\)` is deprecated",
+    "Total length of `list` across ranks is zero",
+)
+
+
+class _CLI(LightningCLI):
+    model: ImageClassifier
+
+    @override
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "--images", type=str | None, help="For predict: a folder of images, at any depth."
+        )
+        parser.add_argument(
+            "--output", type=str, default="predictions.csv", help="For predict: the CSV file."
+        )
+
+    @override
+    def before_instantiate_classes(self) -> None:
+        options = self.config[self.subcommand]
+        if options.images is not None and self.subcommand != "predict":
+            raise ValueError(f"--images is for predict; {self.subcommand} reads the folders under data:")
+        if options.get("data") is None and options.images is None:
+            wanted = "--images FOLDER" if self.subcommand == "predict" else "--config, such as --config demo"
+            raise ValueError(f"there is no data: pass {wanted}")
+
+    @override
+    def _parse_ckpt_path(self) -> None:
+        path = self.config[self.config.subcommand].get("ckpt_path")
+        if path is not None and not Path(path).is_file():
+            raise FileNotFoundError(f"the checkpoint {path} does not exist")
+        try:
+            if path is not None:
+                torch.load(path, "cpu", weights_only=True, mmap=True)["hyper_parameters"]["preprocessing"]
+        except (RuntimeError, OSError, LookupError, TypeError, pickle.UnpicklingError) as error:
+            raise ValueError(f"{path} is damaged, or is not a checkpoint of rqda-torch fit") from error
+        super()._parse_ckpt_path()
+
+    @override
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        options = self.config_init[self.subcommand]
+        callbacks = options.trainer.callbacks or []
+        callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
+        saves = options.trainer.enable_checkpointing is not False
+        if self.subcommand == "predict":
+            callbacks = [*callbacks, PredictionWriter(Path(options.output).expanduser())]
+        elif (
+            self.subcommand == "fit" and saves and not any(isinstance(c, ModelCheckpoint) for c in callbacks)
+        ):
+            folder = options.trainer.default_root_dir
+            callbacks = [*callbacks, ModelCheckpoint(folder, "head", enable_version_counter=False)]
+        return super().instantiate_trainer(callbacks=callbacks, **kwargs)
+
+    def after_fit(self) -> None:
+        if self.trainer.is_global_zero:
+            print(self.model.head.report(self.model.class_names))
+            if path := getattr(self.trainer.checkpoint_callback, "best_model_path", None):
+                print(f"Saved {path}")
+
+    def before_predict(self) -> None:
+        options = self.config_init["predict"]
+        options.return_predictions = False
+        if options.images is None:
+            return
+        if isinstance(self.datamodule, ImageFolderData):
+            self.datamodule.predict_dir = options.images
+        elif options.ckpt_path is None:
+            raise ValueError("--images needs a fitted model: pass the --ckpt_path that fit printed")
+        else:
+            self.datamodule = ImageFolderData(predict_dir=options.images)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run `rqda-torch fit | validate | test | predict` with `arguments`, or with those of the process."""
+    with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
+        for message in _IRRELEVANT_WARNINGS:
+            warnings.filterwarnings("ignore", message)
+        try:
+            _CLI(
+                ImageClassifier,
+                args=_configs.resolve(sys.argv[1:] if arguments is None else arguments, Path(scratch)),
+                trainer_defaults=_TRAINER_DEFAULTS,
+                seed_everything_default=0,
+                save_config_kwargs={"overwrite": True},
+                auto_configure_optimizers=False,
+                parser_kwargs={
+                    "prog": "rqda-torch",
+                    "description": "Fit and run an RQDA head on a pretrained CNN.",
+                },
+            )
+        except (ImportError, MemoryError, NotFittedError, OSError, ValueError) as error:
+            sys.exit(f"rqda-torch: error: {error}")
+
+
+if __name__ == "__main__":
+    main()

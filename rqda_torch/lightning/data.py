@@ -1,0 +1,213 @@
+"""Data modules for `ImageClassifier`, whose preprocessing they apply."""
+
+import gzip
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader
+from torchvision.datasets import FashionMNIST
+from typing_extensions import override
+
+from rqda_torch._inputs import as_integer
+from rqda_torch.lightning._images import Images, find_classes, find_images
+
+__all__ = ["DigitsData", "FashionMNISTData", "ImageFolderData"]
+
+_Split = tuple[Sequence[Path] | np.ndarray, Sequence[Any]]
+
+
+class _ImageData(LightningDataModule):
+    def __init__(self, batch_size: int, num_workers: int) -> None:
+        super().__init__()
+        self.batch_size = as_integer(batch_size, "batch_size", 1)
+        self.num_workers = as_integer(num_workers, "num_workers", 0)
+
+    def _loader(self, split: _Split) -> DataLoader[Any]:
+        images = Images(*split, self._model_attribute("preprocessing"))
+        return DataLoader(images, batch_size=self.batch_size, num_workers=self.num_workers)
+
+    def _model_attribute(self, name: str) -> Any:
+        if self.trainer is None or not hasattr(self.trainer.lightning_module, name):
+            raise TypeError(f"{type(self).__name__} takes its {name} from an ImageClassifier in a Trainer")
+        return getattr(self.trainer.lightning_module, name)
+
+
+class ImageFolderData(_ImageData):
+    """Images in folders of the form `FOLDER/CLASS/IMAGE`.
+
+    Args:
+        train_dir: Training images. Its subfolders name the classes.
+        val_dir: Validation images. It may lack some classes.
+        test_dir: Test images. It may lack some classes.
+        predict_dir: Unlabelled images, at any depth.
+        batch_size: Images per batch.
+        num_workers: Processes that read images.
+    """
+
+    def __init__(
+        self,
+        train_dir: str | None = None,
+        val_dir: str | None = None,
+        test_dir: str | None = None,
+        predict_dir: str | None = None,
+        batch_size: int = 64,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__(batch_size, num_workers)
+        self.train_dir, self.val_dir, self.test_dir, self.predict_dir = (
+            train_dir,
+            val_dir,
+            test_dir,
+            predict_dir,
+        )
+
+    @cached_property
+    def class_names(self) -> list[str] | None:
+        return None if self.train_dir is None else list(find_classes(self.train_dir))
+
+    @override
+    def train_dataloader(self) -> DataLoader[Any]:
+        return self._labelled("train_dir")
+
+    @override
+    def val_dataloader(self) -> Any:
+        optional = self.val_dir is None and self.trainer is not None and self.trainer.state.fn == "fit"
+        return [] if optional else self._labelled("val_dir")
+
+    @override
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self._labelled("test_dir")
+
+    @override
+    def predict_dataloader(self) -> DataLoader[Any]:
+        """Batches of images and their paths."""
+        if not (paths := find_images(self._folder("predict_dir"))):
+            raise ValueError(f"found no images in {self.predict_dir}")
+        return self._loader((paths, [str(path) for path in paths]))
+
+    def _folder(self, argument: str) -> str:
+        if (folder := getattr(self, argument)) is None:
+            raise ValueError(f"this step needs images, but {argument} is not set (--data.{argument})")
+        return folder
+
+    def _labelled(self, argument: str) -> DataLoader[Any]:
+        classes, names = find_classes(self._folder(argument)), self._model_attribute("class_names") or []
+        if unknown := [name for name in classes if name not in names]:
+            raise ValueError(
+                f"{self._folder(argument)} has classes that the model lacks: {unknown}. It has {names}"
+            )
+        labels = [label for name, paths in classes.items() for label in [names.index(name)] * len(paths)]
+        return self._loader(([path for paths in classes.values() for path in paths], labels))
+
+
+class _LongTailedData(_ImageData):
+    """Ten classes whose training counts fall geometrically. Validation, test and predict share one split."""
+
+    def __init__(self, largest: int, smallest: int, batch_size: int, num_workers: int) -> None:
+        super().__init__(batch_size, num_workers)
+        self.smallest = as_integer(smallest, "smallest", 1)
+        self.largest = as_integer(largest, "largest", self.smallest)
+
+    def _read(self, train: bool) -> tuple[np.ndarray, np.ndarray]:
+        raise NotImplementedError
+
+    @override
+    def train_dataloader(self) -> DataLoader[Any]:
+        images, labels = self._read(train=True)
+        counts = np.geomspace(self.largest, self.smallest, 10).round().astype(int)
+        rows = np.concatenate([np.flatnonzero(labels == label)[:count] for label, count in enumerate(counts)])
+        return self._loader((images[rows], labels[rows].tolist()))
+
+    @override
+    def val_dataloader(self) -> DataLoader[Any]:
+        images, labels = self._read(train=False)
+        return self._loader((images, labels.tolist()))
+
+    @override
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self.val_dataloader()
+
+    @override
+    def predict_dataloader(self) -> DataLoader[Any]:
+        images, _ = self._read(train=False)
+        return self._loader((images, [f"test/{index}" for index in range(len(images))]))
+
+
+class DigitsData(_LongTailedData):
+    """scikit-learn's 8 × 8 handwritten digits (Alpaydin and Kaynak), made long-tailed.
+
+    Args:
+        largest: Training images of the digit 0. There are about 120 of each digit; the rest are held out.
+        smallest: Training images of the digit 9.
+        batch_size: Images per batch.
+        num_workers: Processes that prepare images.
+    """
+
+    def __init__(
+        self, largest: int = 115, smallest: int = 8, batch_size: int = 64, num_workers: int = 0
+    ) -> None:
+        super().__init__(largest, smallest, batch_size, num_workers)
+        self.class_names = [str(digit) for digit in range(10)]
+
+    @override
+    def _read(self, train: bool) -> tuple[np.ndarray, np.ndarray]:
+        from sklearn.datasets import load_digits
+
+        digits = load_digits()
+        rows = np.random.RandomState(0).permutation(len(digits.target))
+        rows = rows[600:] if train else rows[:600]
+        return (digits.images[rows] * (255 / 16)).astype(np.uint8), digits.target[rows]
+
+
+class FashionMNISTData(_LongTailedData):
+    """Fashion-MNIST (Zalando Research), made long-tailed.
+
+    Args:
+        root: A folder that holds the four `*-ubyte.gz` files. If it does not, torchvision downloads them.
+        largest: Training images of the first class.
+        smallest: Training images of the last class.
+        batch_size: Images per batch.
+        num_workers: Processes that prepare images.
+    """
+
+    def __init__(
+        self,
+        root: str = "data",
+        largest: int = 1000,
+        smallest: int = 10,
+        batch_size: int = 64,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__(largest, smallest, batch_size, num_workers)
+        self.root = Path(root).expanduser()
+        self.class_names = list(FashionMNIST.classes)
+
+    @override
+    def prepare_data(self) -> None:
+        if not self._is_local_copy():
+            try:
+                FashionMNIST(self.root, download=True)
+            except RuntimeError as error:
+                raise OSError(
+                    f"cannot download Fashion-MNIST to {self.root}. Set root to a folder with its four "
+                    "*-ubyte.gz files, such as the one that Debian's dataset-fashion-mnist installs"
+                ) from error
+
+    def _is_local_copy(self) -> bool:
+        return all((self.root / name).is_file() for name, _ in FashionMNIST.resources)
+
+    @override
+    def _read(self, train: bool) -> tuple[np.ndarray, np.ndarray]:
+        if not self._is_local_copy():
+            dataset = FashionMNIST(self.root, train=train)
+            return dataset.data.numpy(), dataset.targets.numpy()
+
+        def read(name: str, header: int) -> np.ndarray:
+            path = self.root / f"{'train' if train else 't10k'}-{name}-ubyte.gz"
+            return np.frombuffer(gzip.decompress(path.read_bytes()), np.uint8, offset=header)
+
+        return read("images-idx3", 16).reshape(-1, 28, 28), read("labels-idx1", 8)

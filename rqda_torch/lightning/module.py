@@ -1,0 +1,209 @@
+"""LightningModules made of a frozen backbone and a head."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any, Self
+
+import torch
+from lightning.pytorch import Callback, LightningModule
+from torch import Tensor, nn
+from torch.utils.data import DistributedSampler
+from typing_extensions import override
+
+from rqda_torch._inputs import as_labels
+from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.lightning import _backbones, _batches
+from rqda_torch.lightning._images import Preprocessing
+from rqda_torch.lightning.callback import RQDARefitCallback
+
+__all__ = ["ImageClassifier", "RQDAClassifierModule"]
+
+_MOST_RECALLS_LOGGED = 20
+
+
+class RQDAClassifierModule(LightningModule):
+    """A frozen backbone and a head, ready for `Trainer(max_epochs=1).fit`.
+
+    It brings its own `RQDARefitCallback` unless the trainer has one. Validation and test log the balanced
+    error, the accuracy and, for up to 20 classes, each recall. `predict_step` returns probabilities.
+
+    Args:
+        backbone: Turns a batch of inputs into `(n, in_features)` features. It is frozen in place.
+        head: The head to fit.
+        class_names: One name per label, saved in checkpoints.
+    """
+
+    def __init__(
+        self, backbone: nn.Module, head: ImprovedRQDAHead, class_names: Sequence[str] | None = None
+    ) -> None:
+        super().__init__()
+        if class_names is not None and len(class_names) != head.num_classes:
+            raise ValueError(f"expected {head.num_classes} class names, not {len(class_names)}")
+        self.backbone = backbone.requires_grad_(False).eval()
+        self.head = head
+        self.class_names = None if class_names is None else list(class_names)
+        # DDP refuses a module with nothing to train, and checkpoints are written only after an optimizer step.
+        self.placeholder = nn.Parameter(torch.zeros(()))
+        self._tallies: dict[int, Tensor] = {}
+        self._rows_seen: dict[int, int] = {}
+
+    @override
+    def forward(self, inputs: Any) -> Tensor:
+        return self.head(_batches.features_of(self.backbone(inputs)))
+
+    @override
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        self.backbone.eval()
+        return self
+
+    @override
+    def configure_callbacks(self) -> list[Callback]:
+        present = any(isinstance(callback, RQDARefitCallback) for callback in self.trainer.callbacks)
+        return [] if present else [RQDARefitCallback()]
+
+    @override
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD([self.placeholder], lr=0.0)
+
+    @override
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        return self.placeholder * 0
+
+    @override
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._tally(batch, batch_idx, dataloader_idx, self.trainer.val_dataloaders)
+
+    @override
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._tally(batch, batch_idx, dataloader_idx, self.trainer.test_dataloaders)
+
+    @override
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        return self(_batches.inputs_of(batch)).softmax(-1)
+
+    @override
+    def on_validation_epoch_end(self) -> None:
+        self._log_tallies("val")
+
+    @override
+    def on_test_epoch_end(self) -> None:
+        self._log_tallies("test")
+
+    @override
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["class_names"] = self.class_names
+
+    @override
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.class_names = checkpoint.get("class_names") or self.class_names
+
+    def _tally(self, batch: Any, batch_idx: int, index: int, loaders: Any) -> None:
+        """Count the rows and the hits of each class."""
+        classes = self.head.num_classes
+        predicted = self.head.predict(_batches.features_of(self.backbone(_batches.inputs_of(batch)))).cpu()
+        labels = as_labels(_batches.labels_of(batch), len(predicted), classes, predicted.device)
+        if batch_idx == 0 or index not in self._tallies:
+            self._tallies[index], self._rows_seen[index] = torch.zeros(2, classes, dtype=torch.int64), 0
+        sampler = getattr(loaders[index] if isinstance(loaders, list | tuple) else loaders, "sampler", None)
+        if isinstance(sampler, DistributedSampler):  # It pads the last round with repeated rows.
+            share = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+            left = max(share - self._rows_seen[index], 0)
+            predicted, labels = predicted[:left], labels[:left]
+        self._rows_seen[index] += len(labels)
+        self._tallies[index] += torch.stack(
+            [x.bincount(minlength=classes) for x in (labels, labels[predicted == labels])]
+        )
+
+    def _log_tallies(self, stage: str) -> None:
+        for index, tally in self._tallies.items():
+            rows, hits = self.trainer.strategy.reduce(tally.to(self.device), reduce_op="sum").float()
+            recalls = hits / rows
+            metrics = {"balanced_error": 1 - recalls.nanmean(), "accuracy": hits.sum() / rows.sum()}
+            if len(rows) <= _MOST_RECALLS_LOGGED:
+                names = self.class_names or range(len(rows))
+                metrics |= {f"recall/{name}": r for name, r, n in zip(names, recalls, rows, strict=True) if n}
+            prefix = stage if len(self._tallies) == 1 else f"{stage}{index}"
+            # The values are already the same on all ranks; `sync_dist` only tells Lightning so.
+            self.log_dict({f"{prefix}/{name}": value for name, value in metrics.items()}, sync_dist=True)
+        self._tallies.clear()
+
+
+class ImageClassifier(RQDAClassifierModule):
+    """A pretrained image backbone, by name, with its preprocessing and a head.
+
+    Its checkpoints hold the weights, the class names and the preprocessing, and open without a download.
+
+    Args:
+        backbone: "timm/NAME" or "torchvision/NAME", such as "timm/resnet18.a1_in1k" or
+            "torchvision/resnet50.IMAGENET1K_V1".
+        weights: A local file of weights for that backbone, in place of a download.
+        image_size: Side of the square that the backbone sees. By default, the size that it was trained at.
+        estimator: "loo", "rmt" or "paper".
+        gamma: Regulariser of the rarest class, or "auto".
+        pooling: Weight of the pooled covariance, or "auto".
+        priors: "uniform", "empirical", or one weight per class.
+        class_names: One name per label. By default, those of the data module.
+        preprocessing: Replaces fields of the backbone's own: size, resize, mean, std, interpolation.
+        pretrained: False leaves the weights random, for a checkpoint to fill in.
+    """
+
+    def __init__(
+        self,
+        backbone: str = "timm/resnet18.a1_in1k",
+        weights: str | None = None,
+        image_size: int | None = None,
+        estimator: str = "loo",
+        gamma: float | str = "auto",
+        pooling: float | str = "auto",
+        priors: list[float] | str = "uniform",
+        class_names: list[str] | None = None,
+        preprocessing: dict[str, Any] | None = None,
+        pretrained: bool = True,
+    ) -> None:
+        network, own = _backbones.load(backbone, weights, image_size, pretrained)
+        prepare = Preprocessing(**{**asdict(own), **(preprocessing or {})})
+        with torch.no_grad():
+            width = _batches.features_of(network.eval()(torch.zeros(1, 3, prepare.size, prepare.size))).shape[
+                1
+            ]
+        # Until `setup` finds the classes, a head of any size holds the settings.
+        classes = len(class_names) if class_names else 2 if isinstance(priors, str) else len(priors)
+        head = ImprovedRQDAHead(width, classes, estimator, gamma=gamma, pooling=pooling, priors=priors)
+        super().__init__(network, head, class_names)
+        self.save_hyperparameters()
+        self.preprocessing = prepare
+
+    @override
+    def setup(self, stage: str) -> None:
+        if self.class_names is None and (names := getattr(self.trainer.datamodule, "class_names", None)):
+            self._name_classes(names)
+        if self.class_names is None and stage == "fit":
+            raise ValueError(
+                "the classes are unknown: give the data module a train_dir, or the model class_names"
+            )
+
+    @override
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        settings = {name: value for name, value in self.hparams.items() if not name.startswith("_")}
+        found = {"class_names": self.class_names, "preprocessing": asdict(self.preprocessing)}
+        checkpoint["hyper_parameters"] = settings | found | {"weights": None, "pretrained": False}
+
+    @override
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint["class_names"]
+        if self.class_names is None:
+            self._name_classes(saved)
+        elif self.class_names != saved:
+            raise ValueError(
+                f"the checkpoint has the classes {saved}, not {self.class_names}. "
+                "Open it with ImageClassifier.load_from_checkpoint"
+            )
+        self.preprocessing = Preprocessing(**checkpoint["hyper_parameters"]["preprocessing"])
+
+    def _name_classes(self, names: Sequence[str]) -> None:
+        old = self.head
+        settings = {"gamma": old.gamma, "pooling": old.pooling, "priors": old.priors}
+        self.head = ImprovedRQDAHead(old.in_features, len(names), old.estimator, **settings).to(old.device)
+        self.class_names = list(names)

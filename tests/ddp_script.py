@@ -1,0 +1,109 @@
+"""Run by test_ddp.py. Lightning starts the second process, and both make every check."""
+
+import pytest
+import torch
+import torch.distributed as dist
+from helpers import assert_close, assert_same_fit, assert_same_state, blobs
+from test_callback_data import SUBSET, Stream
+from torch.utils import data
+from training import LABELS, ROWS, Model, assert_head_matches_backbone, loader, trainer
+
+from rqda_torch import ClassStatistics, ImprovedRQDAHead
+from rqda_torch.lightning import RQDAClassifierModule, RQDARefitCallback
+
+
+def ddp(*callbacks, **options):
+    return trainer(*callbacks, devices=2, strategy="ddp", **options)
+
+
+def everyones(value):
+    values = [None, None]
+    dist.all_gather_object(values, value)
+    return values
+
+
+def uneven_shards_and_a_rank_without_rare_rows():
+    labels, seen = (torch.arange(71) % 6 > 0).long(), []  # Rare rows have even indices, which go to rank 0.
+
+    def embed(module, batch):
+        seen.extend(batch[1].tolist())
+        return module.backbone(batch[0]), batch[1]
+
+    model = Model(frozen=True)
+    ddp(RQDARefitCallback(embed=embed), max_epochs=1).fit(
+        model, loader(data.TensorDataset(ROWS, labels), shuffle=True), loader()
+    )
+    assert everyones((len(seen), seen.count(0))) == [
+        (2 * 36, 2 * 12),
+        (2 * 35, 0),
+    ]  # before and after the epoch
+    assert_head_matches_backbone(model, ROWS, labels)
+
+
+def training_is_unchanged_and_all_ranks_match_the_saved_backbone():
+    plain, model = Model(), Model()
+    for module, callbacks in ((plain, []), (model, [RQDARefitCallback(every_n_steps=2)])):
+        torch.manual_seed(dist.get_rank())
+        ddp(*callbacks).fit(module, loader(shuffle=True))
+    assert_same_state(model.backbone.state_dict(), plain.backbone.state_dict())
+    assert_same_state(*everyones(model.head.state_dict()))
+    model.load_state_dict(everyones(model.state_dict())[0])
+    assert_head_matches_backbone(model)
+
+
+def counts_are_right_however_the_data_is_sharded():
+    rank = dist.get_rank()
+
+    class OwnShard(Stream):
+        def __iter__(self):
+            return iter(list(super().__iter__())[rank::2])
+
+    for train, options, rows in (
+        (loader(Stream()), {}, slice(None)),
+        (loader(OwnShard()), {}, slice(None)),
+        (loader(), {"use_distributed_sampler": False}, slice(None)),
+        (
+            loader(data.TensorDataset(ROWS[rank:70:2], LABELS[rank:70:2])),
+            {"use_distributed_sampler": False},
+            slice(70),
+        ),
+        (loader(sampler=data.SubsetRandomSampler(SUBSET)), {}, SUBSET),
+    ):
+        model = Model(frozen=True)
+        ddp(RQDARefitCallback(), max_epochs=1, **options).fit(model, train)
+        assert_head_matches_backbone(model, ROWS[rows], LABELS[rows])
+
+
+def the_frozen_module_runs_and_ignores_padding():
+    model = Model()
+    module = RQDAClassifierModule(model.backbone, model.head)
+    ddp(max_epochs=1).fit(module, loader())
+    assert_head_matches_backbone(model)
+    labels = LABELS.index_fill(0, torch.arange(20), 0)
+    (metrics,) = ddp().test(module, loader(data.TensorDataset(ROWS, labels)), verbose=False)
+    assert_close(metrics["test/accuracy"], (module(ROWS).argmax(1) == labels).double().mean(), 1e-6)
+
+
+def all_reduce_merges_large_and_empty_shards():
+    rows, labels = blobs((5, 300), 4)
+    whole = ImprovedRQDAHead(4, 2).fit_statistics(ClassStatistics(4, 2, sample_size=16).update(rows, labels))
+    for cut in (0, 100):
+        mine = slice(cut) if dist.get_rank() == 0 else slice(cut, None)
+        statistics = ClassStatistics(4, 2, sample_size=16).update(rows[mine], labels[mine]).all_reduce()
+        assert_same_fit(ImprovedRQDAHead(4, 2).fit_statistics(statistics), whole, rows)
+
+
+def a_bad_row_on_one_rank_stops_both():
+    rows = ROWS.index_fill(0, torch.tensor([3]), torch.nan)
+    with pytest.raises((RuntimeError, ValueError), match="NaN"):
+        ddp(RQDARefitCallback()).fit(Model(), loader(data.TensorDataset(rows, LABELS)))
+
+
+if __name__ == "__main__":
+    uneven_shards_and_a_rank_without_rare_rows()
+    training_is_unchanged_and_all_ranks_match_the_saved_backbone()
+    counts_are_right_however_the_data_is_sharded()
+    the_frozen_module_runs_and_ignores_padding()
+    all_reduce_merges_large_and_empty_shards()
+    a_bad_row_on_one_rank_stops_both()
+    print(f"ranks {everyones(dist.get_rank())} passed over {dist.get_backend()}")

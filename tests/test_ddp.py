@@ -1,0 +1,12 @@
+import subprocess
+import sys
+
+from helpers import ROOT
+
+
+def test_two_gloo_processes():
+    result = subprocess.run(
+        [sys.executable, ROOT / "tests/ddp_script.py"], capture_output=True, text=True, timeout=300
+    )
+    assert "ranks [0, 1] passed over gloo" in result.stdout, result.stderr
+    assert result.returncode == 0
