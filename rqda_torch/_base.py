@@ -16,8 +16,7 @@ from rqda_torch._scorer import Scorer
 from rqda_torch._state import SealedState, seal
 from rqda_torch.statistics import ClassStatistics
 
-_CPU_CHUNK_ROWS = 1024  # Intermediate results stay in cache.
-_ACCELERATOR_CHUNK_ROWS = 16384
+_CHUNK_ROWS = 4096  # Bounds the memory of the forward pass.
 
 
 class NotFittedError(RuntimeError):
@@ -125,7 +124,7 @@ class QuadraticHead(nn.Module):
 
     def ood_score(self, features: Any) -> Tensor:
         """Distance to the nearest class, `(...)`: larger means less like any class."""
-        return self._score(features, Scorer.strangeness)
+        return self._score(features, Scorer.nearest)
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.num_classes}, gamma={self.gamma!r}, priors={self.priors!r}"
@@ -159,8 +158,7 @@ class QuadraticHead(nn.Module):
         rows = array.reshape(-1, self.in_features)
         chunks = [rows]  # A loop over the rows would fix the batch size of a compiled graph.
         if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
-            step = _CPU_CHUNK_ROWS if scorer.device.type == "cpu" else _ACCELERATOR_CHUNK_ROWS
-            chunks = [rows[start : start + step] for start in range(0, max(len(rows), 1), step)]
+            chunks = [rows[i : i + _CHUNK_ROWS] for i in range(0, max(len(rows), 1), _CHUNK_ROWS)]
         with no_autocast(scorer.device):
             scores = torch.cat([function(scorer, _inputs.to_tensor(c, dtype, scorer.device)) for c in chunks])
         return scores.reshape((*array.shape[:-1], *scores.shape[1:]))

@@ -35,7 +35,6 @@ class Fit:
     tau: Tensor  # (): logit_0 - logit_1 = τ W
     priors: Tensor  # (K,)
     biases: Tensor  # (K,)
-    typical: Tensor  # (K,): the distance of a class's rows from it, which scales the outlier score
     candidates: Tensor  # (C, 4): κ, γ₀, loss, estimated error
 
     def by_label(self, values: Tensor, absent: float = 0.0) -> Tensor:

@@ -25,7 +25,7 @@ def class_priors(priors: str | tuple[float, ...], counts: Tensor) -> Tensor:
 
 def require_memory(sizes: list[int], in_features: int, estimator: str, device: torch.device) -> None:
     """Refuse a fit of classes with `sizes` rows if the arrays that it holds at its peak cannot fit."""
-    width, classes = working_width(sum(sizes), in_features), len(sizes)
+    width, classes = working_width(sizes, in_features), len(sizes)
     directions = sum(min(size, width) for size in sizes)
     values = 6 * directions * in_features + 8 * width * in_features
     if estimator == "loo":
@@ -68,7 +68,6 @@ def fit(
         tau=torch.where(tau > 0, tau, 1),
         priors=weights,
         biases=tuning.evidence.biases(weights),
-        typical=torch.ones_like(weights),
         candidates=tuning.candidates / counts.new_tensor([variance, variance, 1, 1]),
     )
 

@@ -52,14 +52,16 @@ def build_rule(spectra: Spectra, gammas: Tensor) -> Rule:
     def rotate(rows: Tensor) -> Tensor:
         return rows if rotation is None else rows @ rotation.T
 
-    basis, whitening = frame.axes.T, spectra.whitening.diag()
-    if width == in_features:
-        basis, whitening = gammas.new_zeros(0, in_features), frame.axes * spectra.whitening
+    basis = frame.axes.T
+    whitening = spectra.whitening.diag() if rotation is None else rotation * spectra.whitening
+    if width == in_features:  # Nothing lies outside the basis, so one matrix does both steps.
+        whitening = spectra.whitening[:, None] * basis if rotation is None else whitening @ basis
+        basis = gammas.new_zeros(0, in_features)
     return Rule(
         centre=frame.centre,
         unit=gammas.new_tensor(frame.variance**-0.5),
         basis=basis.contiguous(),
-        whitening=rotate(whitening).T.contiguous(),
+        whitening=whitening.contiguous(),
         means=rotate(spectra.means),
         ranks=torch.tensor([len(factor) for factor in factors], device=gammas.device),
         factors=rotate(torch.cat(factors)),

@@ -44,7 +44,6 @@ class Scorer:
             self.blocks.append((place(factors), place(offsets), place(signs.T)))
 
         self.slope, self.biases = place(fit.slope), place(fit.biases)
-        self.typical = place(fit.typical)
         present = fit.counts > 0
         self.present = None if present.all() else present.to(device)
         self.positions = (present.cumsum(0) - 1).clamp(min=0).to(device)
@@ -70,8 +69,8 @@ class Scorer:
             return logits
         return torch.where(self.present, logits.index_select(1, self.positions), _NEVER)
 
-    def strangeness(self, rows: Tensor) -> Tensor:
-        return (self.distances(rows) / self.typical).amin(1)
+    def nearest(self, rows: Tensor) -> Tensor:
+        return self.distances(rows).amin(1)
 
 
 def _blocks(ranks: list[int]) -> Iterator[tuple[slice, slice]]:

@@ -61,7 +61,7 @@ def delta(eigenvalues: Tensor, gamma: Tensor, degrees: Tensor) -> Tensor:
     """Theorem 4: δ = t / (γ (m - t)), `(G,)`, for one class's `eigenvalues` `(r,)` and `gamma` `(G,)`."""
     positive = eigenvalues > 0
     inverse = positive / (1 + gamma[:, None] * eigenvalues)
-    slack = (degrees - positive.sum()).clamp(min=0) + inverse.sum(1)  # m - t, without cancellation
+    slack = degrees - positive.sum() + inverse.sum(1)  # m - t, without cancellation
     return inverse @ eigenvalues / slack
 
 

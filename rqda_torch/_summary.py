@@ -32,8 +32,10 @@ def gram(rows: Tensor) -> Tensor:
     """`rows.T @ rows`, with a quarter of the work saved by symmetry."""
     half = rows.shape[1] // 2
     left, right = rows[:, :half], rows[:, half:]
-    top = left.T @ rows
-    return torch.cat([top, torch.cat([top[:, half:].T, right.T @ right], 1)])
+    product = rows.new_empty(rows.shape[1], rows.shape[1])
+    torch.mm(left.T, rows, out=product[:half])
+    product[half:, :half], product[half:, half:] = product[:half, half:].T, right.T @ right
+    return product
 
 
 def weighted_mean(rows: Tensor, weights: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ class ImprovedRQDAHead(QuadraticHead):
             raise ValueError(f'estimator must be "loo", "rmt" or "paper", not {estimator!r}')
         if estimator == "paper" and num_classes != 2:
             raise ValueError(
-                f'the "paper" estimator is binary: it takes two classes, not {num_classes}. Use "rmt" or "loo"'
+                f'"paper" is a binary estimator: it takes two classes, not {num_classes}. Use "rmt" or "loo"'
             )
         self.estimator = estimator
         self.pooling = _inputs.as_regulariser(pooling, "pooling")

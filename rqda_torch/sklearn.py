@@ -124,7 +124,6 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
             if not incremental:
                 self._head.fit_statistics(self.statistics_)
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
         return self

@@ -98,8 +98,8 @@ class GaussianPair:
     def moments(self, gammas: Sequence[float]) -> ScoreMoments:
         """Theorem 1: the law of the score with the regularisers `gammas`, by label."""
         resolvents = [
-            _Resolvent(*spectrum, _gamma(gamma), m)
-            for spectrum, gamma, m in zip(self._spectra, gammas, self._degrees, strict=True)
+            _Resolvent(values, vectors, _gamma(gamma), m)
+            for (values, vectors), gamma, m in zip(self._spectra, gammas, self._degrees, strict=True)
         ]
         mu = self._means[1] - self._means[0]
         p, rows = len(mu), []

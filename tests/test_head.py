@@ -36,7 +36,7 @@ def test_gradcheck(estimator, counts, width):
 @pytest.mark.parametrize(("counts", "width"), [*SHAPES, ((30, 700, 800), 20)])
 def test_float32_matches_float64_in_any_batch_size_and_so_do_gradients(counts, width):
     head = fitted(*blobs(counts, width, gap=4))
-    double = blobs((1200, 1100), width, seed=1)[0].requires_grad_()
+    double = blobs((2200, 2100), width, seed=1)[0].requires_grad_()
     single = double.detach().float().requires_grad_()
     assert_close(head(single), head(double), 1e-3)
     assert_close(head(single[:7]), head(single.detach())[:7], 1e-4)
@@ -126,6 +126,7 @@ def test_an_unfitted_head_says_how_to_fit_it(kind):
 def test_the_core_imports_only_torch_and_numpy():
     code = (
         "import sys, numpy, torch; before = set(sys.modules); import rqda_torch; "
-        "print(*{name.split('.')[0] for name in set(sys.modules) - before} - sys.stdlib_module_names - {'torch', 'numpy'})"
+        "new = {name.split('.')[0] for name in set(sys.modules) - before}; "
+        "print(*new - sys.stdlib_module_names - {'torch', 'numpy'})"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["rqda_torch"]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 _MAX_STEPS = 60
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-3  # On the Newton decrement, times the rows: far below the sampling noise.
 _RIDGE = 1e-6  # Pins the bias of a class that overlaps no other, and the sum of the biases.
 
 
@@ -64,7 +64,10 @@ def _newton(scores: Tensor, owners: Tensor, weights: Tensor, charge: float) -> t
         return loss + charge * slopes + ridge / 2 * biases.square().sum(1), odds.div_(totals)
 
     point = scores.new_zeros(size, classes + 1)
-    point[:, 0] = 2
+    # Theorem 3's slope, the mean margin over its variance, is exact for two normal classes.
+    margins = -scores.sum(1) / (classes - 1)
+    mean = margins @ weights
+    point[:, 0] = (mean / ((margins - mean[:, None]).square() @ weights + mean * 0.1)).clamp(min=1e-3)
     loss, probabilities = evaluate(point)
     for _ in range(_MAX_STEPS):
         expected = (probabilities * scores).sum(1, keepdim=True)
@@ -78,7 +81,7 @@ def _newton(scores: Tensor, owners: Tensor, weights: Tensor, charge: float) -> t
         hessian[:, 1:, 1:] = (mass + ridge).diag_embed() - weighted @ probabilities.mT
         step = torch.cholesky_solve(gradient[:, :, None], torch.linalg.cholesky(hessian))[:, :, 0]
         decrement = (gradient * step).sum(1)
-        if decrement.max() < _TOLERANCE:
+        if decrement.max() < _TOLERANCE * charge:
             point = point - step
             break
         length = 0.9 / (step[:, 0] / point[:, 0]).clamp(min=0.9)  # The slope stays positive.

@@ -109,6 +109,6 @@ def _join(trials: list[_Trial]) -> _Trial:
 
 
 def _beliefs(trial: _Trial, rows: float) -> Tensor:
-    """Weights `(G,)` by exp(-rows * loss). With few rows, their centre is a steadier choice than their peak."""
+    """`(G,)` weights by exp(-rows * loss). With few rows, their centre is steadier than their peak."""
     usable = (trial.slopes > 0) | (trial.slopes == 0).all()
     return torch.where(usable, -rows * trial.losses, -torch.inf).softmax(0)

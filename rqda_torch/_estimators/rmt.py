@@ -15,7 +15,7 @@ _GAMMAS = [10 ** (step / 4) for step in range(-12, 9)]  # γ₀ s, from 0.001 to
 
 @dataclass(frozen=True)
 class GaussianEvidence:
-    """A normal model of q_i - q_j on rows of class i. The factors √p of the paper cancel, and are left out."""
+    """A normal model of q_i - q_j on rows of class i. The paper's factors √p cancel, and are left out."""
 
     gaps: Tensor  # (K, K): the mean, √p β
     variances: Tensor  # (K, K): p σ²

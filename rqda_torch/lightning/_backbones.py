@@ -29,7 +29,8 @@ def load(
         required = (key for key in expected if not key.endswith("num_batches_tracked"))
         if wrong := [k for k in required if k not in state or state[k].shape != expected[k].shape]:
             raise ValueError(
-                f"{weights} does not hold weights of {name}: {len(wrong)} are missing or of another shape, such as {wrong[0]!r}"
+                f"{weights} does not hold weights of {name}: {len(wrong)} are missing or of "
+                f"another shape, such as {wrong[0]!r}"
             )
         network.load_state_dict(state, strict=False)  # The file may also hold a classifier.
     if image_size is not None:
@@ -41,6 +42,7 @@ def _read_weights(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise FileNotFoundError(f"the weights file {path} does not exist")
     try:
+        state: dict[str, Any]
         if path.suffix == ".safetensors":
             from safetensors.torch import load_file
 
@@ -54,7 +56,8 @@ def _read_weights(path: Path) -> dict[str, Any]:
 
 def _unavailable(name: str, error: Exception) -> OSError:
     return OSError(
-        f"cannot get the pretrained weights of {name} ({error}). Check the network, or pass a local file as weights"
+        f"cannot get the pretrained weights of {name} ({error}). "
+        "Check the network, or pass a local file as weights"
     )
 
 

@@ -30,7 +30,7 @@ def collect(
     with (
         plain_tensors(),
         _isolation.fixed_seed(module.device),
-        _isolation.rewound_generators(*sources, module, trainer.datamodule),
+        _isolation.rewound_generators(*sources, module, trainer.datamodule),  # type: ignore[attr-defined]
         _isolation.evaluation_mode(module),
         _isolation.first_rank_buffers(module),
     ):

@@ -107,7 +107,7 @@ def _observed_rows(sampler: Any, size: int) -> tuple[list[Any], int | None]:
     rows: set[Any] = set()
     batch_size, dry = None, 0
     for epoch in range(min(_MAX_EPOCHS, max(2 * _DRY_EPOCHS, _MAX_DRAWS // max(size, 1)))):
-        for part in (sampler, getattr(sampler, "sampler", None)):
+        for part in (sampler, getattr(sampler, "sampler", sampler)):
             if hasattr(part, "set_epoch"):
                 part.set_epoch(epoch)
         known = len(rows)

@@ -157,7 +157,7 @@ class RQDARefitCallback(Callback):
         with _isolation.fixed_seed(module.device):
             loader = _loaders.checked(self._loader(trainer, module))
         weights = [checksum(tensor) for tensor in chain(producer.parameters(), producer.buffers())]
-        reloads = trainer.reload_dataloaders_every_n_epochs
+        reloads = trainer.reload_dataloaders_every_n_epochs  # type: ignore[attr-defined]
         epoch = trainer.fit_loop.epoch_progress.current.ready - 1
         data = _loaders.row_count(loader), max(epoch, 0) // reloads if reloads else 0
 
@@ -204,8 +204,8 @@ class RQDARefitCallback(Callback):
         backbone = _resolve(module, self.embed, "embed")
         if not callable(backbone):
             raise TypeError(
-                f"embed={self.embed!r} is {_batches.describe(backbone)}. Pass the path of the module or method "
-                "that turns inputs into features"
+                f"embed={self.embed!r} is {_batches.describe(backbone)}. Pass the path of the module "
+                "or method that turns inputs into features"
             )
 
         def embed(_: LightningModule, batch: Any) -> tuple[Any, Any]:
@@ -225,14 +225,14 @@ class RQDARefitCallback(Callback):
                 return trainer.train_dataloader
             # The sanity check comes before the loader is set up, and doing that early would move the RNG.
             return trainer.fit_loop._data_source.dataloader()
-        for owner in (trainer.datamodule, module):
+        for owner in (trainer.datamodule, module):  # type: ignore[attr-defined]
             if owner is not None and is_overridden("train_dataloader", owner):
                 if owner is not module:
                     owner.setup("fit")
                 return owner.train_dataloader()
         raise NotFittedError(
-            f"{self.head!r} is not fitted, and there is no training data to fit it on. Call trainer.fit first, "
-            "pass ckpt_path=, or give RQDARefitCallback dataloader="
+            f"{self.head!r} is not fitted, and there is no training data to fit it on. "
+            "Call trainer.fit first, pass ckpt_path=, or give RQDARefitCallback dataloader="
         )
 
 

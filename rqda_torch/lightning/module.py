@@ -42,7 +42,7 @@ class RQDAClassifierModule(LightningModule):
         self.backbone = backbone.requires_grad_(False).eval()
         self.head = head
         self.class_names = None if class_names is None else list(class_names)
-        # DDP refuses a module with nothing to train, and checkpoints are written only after an optimizer step.
+        # DDP refuses a module with nothing to train, and a checkpoint waits for an optimizer step.
         self.placeholder = nn.Parameter(torch.zeros(()))
         self._tallies: dict[int, Tensor] = {}
         self._rows_seen: dict[int, int] = {}
@@ -59,8 +59,8 @@ class RQDAClassifierModule(LightningModule):
 
     @override
     def configure_callbacks(self) -> list[Callback]:
-        present = any(isinstance(callback, RQDARefitCallback) for callback in self.trainer.callbacks)
-        return [] if present else [RQDARefitCallback()]
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        return [] if any(isinstance(c, RQDARefitCallback) for c in callbacks) else [RQDARefitCallback()]
 
     @override
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -176,7 +176,8 @@ class ImageClassifier(RQDAClassifierModule):
 
     @override
     def setup(self, stage: str) -> None:
-        if self.class_names is None and (names := getattr(self.trainer.datamodule, "class_names", None)):
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if self.class_names is None and (names := getattr(data, "class_names", None)):
             self._name_classes(names)
         if self.class_names is None and stage == "fit":
             raise ValueError(
@@ -204,6 +205,6 @@ class ImageClassifier(RQDAClassifierModule):
 
     def _name_classes(self, names: Sequence[str]) -> None:
         old = self.head
-        settings = {"gamma": old.gamma, "pooling": old.pooling, "priors": old.priors}
+        settings: dict[str, Any] = {"gamma": old.gamma, "pooling": old.pooling, "priors": old.priors}
         self.head = ImprovedRQDAHead(old.in_features, len(names), old.estimator, **settings).to(old.device)
         self.class_names = list(names)
