@@ -1,0 +1,1 @@
+"""Accuracy, speed and memory of the head beside its peers. Run `python -m benchmarks --help`."""

@@ -1,0 +1,1 @@
+"""The five figures of Bejaoui et al., redrawn with this package."""

@@ -1,0 +1,46 @@
+"""An ordinary fine-tuning loop. The callback keeps the head fitted to the backbone as it changes."""
+
+import timm
+import torch
+import torch.nn.functional as F
+from lightning.pytorch import LightningModule, Trainer, seed_everything
+from sklearn.datasets import load_digits
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from rqda_torch import ImprovedRQDAHead
+from rqda_torch.lightning import RQDARefitCallback
+
+
+class FineTuner(LightningModule):
+    def __init__(self) -> None:
+        super().__init__()
+        network = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0, in_chans=1)
+        self.backbone = nn.Sequential(nn.Upsample(64, mode="bilinear"), network)
+        self.linear = nn.Linear(512, 2)
+        self.head = ImprovedRQDAHead(512, 2)
+
+    def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
+        return F.cross_entropy(self.linear(self.backbone(batch[0])), batch[1])
+
+    def validation_step(self, batch: list[Tensor], batch_idx: int) -> None:
+        self.log("accuracy", (self.head.predict(self.backbone(batch[0])) == batch[1]).float().mean())
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(self.parameters(), lr=1e-4)
+
+
+seed_everything(0)
+digits = load_digits()
+images, is_eight = (
+    torch.tensor(digits.images[:, None] / 8 - 1).float(),
+    torch.tensor(digits.target == 8).long(),
+)
+train = DataLoader(TensorDataset(images[:256], is_eight[:256]), batch_size=32, shuffle=True)
+validation = DataLoader(TensorDataset(images[256:512], is_eight[256:512]), batch_size=64)
+
+model = FineTuner()
+trainer = Trainer(max_epochs=2, devices=1, callbacks=[RQDARefitCallback(head="head", embed="backbone")])
+trainer.fit(model, train, validation)
+print(model.head.report(["other", "eight"]))
+print(f"validation accuracy {trainer.callback_metrics['accuracy']:.3f}")

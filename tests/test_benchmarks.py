@@ -1,0 +1,59 @@
+"""The benchmark and figure commands, on small synthetic files."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import assert_close, blobs, class_errors, fitted
+from PIL import Image
+
+from benchmarks.__main__ import main as benchmark
+from benchmarks.paper.__main__ import main as figures
+from benchmarks.peers import PEERS, balanced_error
+from benchmarks.tasks import listed_tasks
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def write(name, counts):
+    rows, labels = blobs(counts, 6, gap=3)
+    np.savez(name, x_train=rows[::2], y_train=labels[::2], x_test=rows[1::2], y_test=labels[1::2])
+    return rows, labels
+
+
+def test_a_users_own_file(capsys):
+    rows, labels = write("own.npz", (40, 100, 300))
+    benchmark(["--data", "own.npz", "--tables", "accuracy"])
+    line = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("| own"))
+    expected = class_errors(fitted(rows[::2], labels[::2]).predict(rows[1::2]), labels[1::2]).mean()
+    assert_close(float(line.split("|")[2].strip(" *")), 100 * expected, 0.01)
+
+
+def test_listed_tasks_follow_their_recipe(capsys):
+    rows, labels = write("blobs.npz", (100, 100, 300))
+    Path("tasks.json").write_text(
+        json.dumps({"pair": {"file": "blobs.npz", "deep": True, "classes": [2, 0], "counts": [9, 999]}})
+    )
+    split = listed_tasks(Path())[0].draw(5)
+    assert_close(
+        split.x_train[:9], np.random.default_rng(5).permutation(rows[::2][labels[::2] == 2].numpy())[:9], 1e-6
+    )
+    assert np.bincount(split.y_train).tolist() == [9, (labels[::2] == 0).sum()]
+    benchmark(["--data", ".", "--tables", "reliability", "--seeds", "0"])
+    assert "| pair | 9 |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", PEERS)
+def test_no_peer_just_follows_the_majority(name):
+    rows, labels = (value.numpy() for value in blobs((60, 1000), 6, gap=3))
+    assert balanced_error(PEERS[name](rows[::2], labels[::2])(rows[1::2]), labels[1::2]) < 0.25
+
+
+def test_the_five_figures(capsys, monkeypatch):
+    monkeypatch.setattr("benchmarks.paper.real.RATIOS", [0.05])
+    for name in ("eeg.npz", "usps.npz"):
+        write(name, (60,) * 6)
+    figures(["--data", ".", "--draws", "2", "--features", "100"])
+    assert "100.0% of rows go to class 0" in capsys.readouterr().out
+    assert [np.std(Image.open(f"figures/figure{number}.png")) > 0 for number in range(1, 6)] == [True] * 5
