@@ -227,10 +227,13 @@ class QuadraticHead(nn.Module):
         if own.keys() & {"format_version", "checksums"}:
             try:
                 saved = SealedState(own, "head")
-                self._install(self._open(saved))
+                fit = self._open(saved)
             except ValueError as error:
                 error_msgs.append(f"{prefix.rstrip('.') or type(self).__name__}: {error}")
                 return
+            if self._device.type == "meta" and local_metadata.get("assign_to_params_buffers"):
+                self._device = own.get("counts", own["sizes"]).device
+            self._install(fit)
             others = list(saved.unread())
         else:  # The state of some other layer, which `strict=False` lets a caller skip.
             missing_keys.append(prefix + "format_version")
@@ -240,11 +243,10 @@ class QuadraticHead(nn.Module):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """Pickles carry the versioned state, and name no private class."""
-        return {**super().__getstate__(), "_fit": self._sealed(), "_scorers": []}
+        """Pickles carry the versioned state. The device goes as a tensor, so that `map_location` applies."""
+        marker = torch.empty(0, device=self._device)
+        return {**super().__getstate__(), "_device": marker, "_fit": self._sealed(), "_scorers": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if self._device.type == "cuda":  # Follow the map_location of torch.load.
-            self._device = state["_fit"].get("counts", state["_fit"]["sizes"]).device
+        super().__setstate__({**state, "_device": state["_device"].device})
         self._install(self._open(SealedState(state["_fit"], "head")))

@@ -28,6 +28,14 @@ def test_a_fitted_state_loads_into_a_fresh_head(estimator):
         assert other.report() == head.report()
 
 
+def test_a_head_built_on_the_meta_device_takes_an_assigned_state():
+    with torch.device("meta"):
+        head = ImprovedRQDAHead(10, 2)
+    assert copy.deepcopy(head).device.type == "meta"
+    head.load_state_dict(fitted(ROWS, LABELS).state_dict(), assign=True)
+    assert_same_fit(head, fitted(ROWS, LABELS), ROWS)
+
+
 def test_an_unfitted_state_loads_into_a_fitted_head():
     head = fitted(ROWS, LABELS)
     head.load_state_dict(reloaded(ImprovedRQDAHead(10, 2).state_dict()))

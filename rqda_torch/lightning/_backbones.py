@@ -42,13 +42,11 @@ def _read_weights(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise FileNotFoundError(f"the weights file {path} does not exist")
     try:
-        state: dict[str, Any]
         if path.suffix == ".safetensors":
             from safetensors.torch import load_file
 
-            state = load_file(path)
-        else:
-            state = torch.load(path, map_location="cpu", weights_only=True)
+            return load_file(path)
+        state = torch.load(path, map_location="cpu", weights_only=True)
         return {key.removeprefix("module."): value for key, value in state.get("state_dict", state).items()}
     except Exception as error:
         raise ValueError(f"cannot read a state_dict from {path}: {error}") from error
