@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -35,7 +36,8 @@ def _measure(rows: int, width: int, classes: int) -> list[str]:
         statistics.update(batch, labels)
         streaming += time.perf_counter() - start
     start = time.perf_counter()
-    ImprovedRQDAHead(width, classes).fit_statistics(statistics)
+    with warnings.catch_warnings(action="ignore"):  # A few of 1,000 classes draw a single row.
+        ImprovedRQDAHead(width, classes).fit_statistics(statistics)
     fitting, memory = time.perf_counter() - start, _peak_bytes() - baseline
     return [
         f"{rows:,}",

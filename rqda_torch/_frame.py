@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rqda_torch._summary import ClassSummary, gram
 
-_SCORE_BUDGET = 2**24  # Leave-one-out scores per candidate: scored rows times classes.
+_SCORED_ROWS = 2**14  # In all classes together. It bounds the time and memory of leave-one-out.
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def scored_rows(sizes: list[int]) -> int:
     """Most rows of a class to score. The small classes set the noise, so many more would tell little."""
     typical = round(harmonic_mean([max(size, 5) for size in sizes]))
     wanted = max(3 * typical, min(256, 2048 // len(sizes)))
-    return max(8, min(wanted, 4096, _SCORE_BUDGET // len(sizes) ** 2))
+    return max(8, min(wanted, 4096, _SCORED_ROWS // len(sizes)))
 
 
 def build_frame(summaries: list[ClassSummary]) -> Frame:

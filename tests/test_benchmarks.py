@@ -1,6 +1,7 @@
 """The benchmark and figure commands, on small synthetic files."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -55,5 +56,6 @@ def test_the_five_figures(capsys, monkeypatch):
     for name in ("eeg.npz", "usps.npz"):
         write(name, (60,) * 6)
     figures(["--data", ".", "--draws", "2", "--features", "100"])
-    assert "100.0% of rows go to class 0" in capsys.readouterr().out
+    standard, _, improved = map(float, re.findall(r"([\d.]+)% of rows", capsys.readouterr().out))
+    assert standard < 5 < 20 < improved < 80
     assert [np.std(Image.open(f"figures/figure{number}.png")) > 0 for number in range(1, 6)] == [True] * 5

@@ -78,7 +78,9 @@ def test_rows_that_the_sampler_holds_out_stay_out(train):
     assert_head_matches_backbone(fit(train()), ROWS[SUBSET], LABELS[SUBSET])
 
 
-@pytest.mark.parametrize("own", [Shifted(DATA, 16, drop_last=True), lambda: Shifted(DATA, 16), list(Shifted(DATA, 16))])
+@pytest.mark.parametrize(
+    "own", [Shifted(DATA, 16, drop_last=True), lambda: Shifted(DATA, 16), list(Shifted(DATA, 16))]
+)
 def test_a_loader_of_the_users_own(own):
     assert_head_matches_backbone(fit(loader(), dataloader=own), ROWS + 1)
 

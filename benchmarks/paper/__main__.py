@@ -19,10 +19,13 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--output", type=Path, default=Path("figures"), help="default: figures")
     parser.add_argument("--draws", type=int, default=10, help="training sets per point; default: 10")
     parser.add_argument("--features", type=int, default=1000, help="the largest p; default: 1000")
+    parser.add_argument(
+        "--prior", type=float, default=0.5, help="of the rare class in figures 1 to 3; default: 0.5"
+    )
     options = parser.parse_args(arguments)
-    p, draws = options.features, options.draws
-    if p < 40 or draws < 1:
-        parser.error("--features must be at least 40, and --draws at least 1")
+    p, draws, priors = options.features, options.draws, (options.prior, 1 - options.prior)
+    if p < 40 or draws < 1 or min(priors) <= 0:
+        parser.error("--features must be at least 40, --draws at least 1, and --prior between 0 and 1")
     tasks = real.tasks(options.data) if options.data else []
     try:
         for task in tasks:
@@ -35,10 +38,10 @@ def main(arguments: list[str] | None = None) -> None:
     widths = [2 * (p * tenths // 20) for tenths in (1, 2, 4, 6, 8, 10)]
     steps = draws * (len(synthetic.GAMMAS) + len(widths) + len(tasks) * len(real.RATIOS))
     with tqdm(desc="Figures", total=steps) as bar, warnings.catch_warnings(action="ignore"):
-        first, facts = synthetic.histograms(p)
+        first, facts = synthetic.histograms(p, priors)
         plots = [
-            synthetic.against_gamma(p, draws, bar.update),
-            synthetic.against_width(widths, draws, bar.update),
+            synthetic.against_gamma(p, priors, draws, bar.update),
+            synthetic.against_width(widths, priors, draws, bar.update),
         ]
         plots += [real.against_ratio(task, draws, bar.update) for task in tasks]
     print(facts)

@@ -1,5 +1,6 @@
-"""Figures 1 to 3: two Gaussian classes with p/2 and p training rows, and priors in the same proportion."""
+"""Figures 1 to 3: two Gaussian classes with p/2 and p training rows."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,10 +10,12 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from benchmarks.paper.curves import Curves
+from benchmarks.peers import class_means
 from rqda_torch import ClassStatistics, ImprovedRQDAHead, StandardRQDAHead
 from rqda_torch.theory import GaussianPair
 
-PRIORS = (1 / 3, 2 / 3)
+Priors = tuple[float, float]
+
 GAMMAS = [0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100]
 _STYLES = {
     "standard": "ks-",
@@ -46,34 +49,41 @@ class Classes:
         return rows, (torch.arange(3 * rare) >= rare).long()
 
 
-def histograms(p: int) -> tuple[Figure, str]:
+def _error(predicted: Tensor, labels: Tensor, priors: Priors) -> float:
+    return float(class_means((predicted != labels).numpy(), labels.numpy()) @ priors)
+
+
+def histograms(p: int, priors: Priors) -> tuple[Figure, str]:
     """Figure 1, and what it shows in numbers."""
     classes = Classes.of(p, variance=10, spike=0)
-    standard = StandardRQDAHead(p, gamma=10, priors=PRIORS).fit(*classes.draw(p // 2))
+    train = classes.draw(p // 2)
+    standard = StandardRQDAHead(p, gamma=10, priors=priors).fit(*train)
+    improved = ImprovedRQDAHead(p, 2, "rmt", gamma=10, priors=priors).fit(*train)
     rows, labels = classes.draw(5 * p)
     squares = torch.cdist(rows, classes.means).square() / 10
     scores = {
         "Standard R-QDA, γ = 10": standard.decision_function(rows),
-        "QDA with the true statistics": (squares[:, 1] - squares[:, 0]) / 2 - torch.tensor(2.0).log(),
+        "QDA with the true statistics": (squares[:, 1] - squares[:, 0]) / 2 - math.log(priors[1] / priors[0]),
+        "Improved R-QDA, γ₀ = 10": improved.decision_function(rows),
     }
-    figure, facts = Figure((9, 3.4), layout="constrained"), []
-    for ax, (title, values) in zip(figure.subplots(1, 2), scores.items(), strict=True):
+    figure, facts = Figure((12, 3.4), layout="constrained"), []
+    for ax, (title, values) in zip(figure.subplots(1, 3), scores.items(), strict=True):
         for k in (0, 1):
             ax.hist(
                 values[labels == k], 60, alpha=0.6, density=True, label=f"class {k} ({(k + 1) * p // 2} rows)"
             )
         ax.axvline(0, color="k", linewidth=1, label="threshold")
         ax.set(title=title, xlabel="score W (positive for class 0)", ylabel="density")
-        ax.legend(fontsize="small")
         facts.append(
             f"{title}: {(values > 0).double().mean():.1%} of rows go to class 0; "
-            f"error {((values < 0) != labels).double().mean():.3f}"
+            f"error {_error(values < 0, labels, priors):.3f}"
         )
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure, "\n".join(facts)
 
 
 def errors(
-    settings: list[tuple[int, float]], draws: int, tick: Callable[[], object]
+    settings: list[tuple[int, float]], priors: Priors, draws: int, tick: Callable[[], object]
 ) -> dict[str, list[list[float]]]:
     """Each series at each (p, γ₀): one value per draw. Settings of the same p share their draws."""
     results: dict[str, list[list[float]]] = defaultdict(lambda: [[] for _ in settings])
@@ -88,34 +98,34 @@ def errors(
             )
             for index, gamma in points.items():
                 heads = {
-                    "standard": StandardRQDAHead(p, gamma=gamma, priors=PRIORS),
-                    "improved": ImprovedRQDAHead(p, 2, "rmt", gamma=gamma, priors=PRIORS),
-                    "improved, as printed": ImprovedRQDAHead(p, 2, "paper", gamma=gamma, priors=PRIORS),
+                    "standard": StandardRQDAHead(p, gamma=gamma, priors=priors),
+                    "improved": ImprovedRQDAHead(p, 2, "rmt", gamma=gamma, priors=priors),
+                    "improved, as printed": ImprovedRQDAHead(p, 2, "paper", gamma=gamma, priors=priors),
                 }
                 for name, head in heads.items():
                     predicted = head.fit_statistics(statistics).predict(rows.float())
-                    results[name][index].append(float((predicted != labels).double().mean()))
+                    results[name][index].append(_error(predicted, labels, priors))
                     if isinstance(head, ImprovedRQDAHead):
                         results[name.replace("improved", "estimate")][index].append(head.estimated_error)
                 tick()
         for index, gamma in points.items():
-            results["theory"][index].append(theory.error(gamma, PRIORS))
+            results["theory"][index].append(theory.error(gamma, priors))
     return {name: results[name] for name in _STYLES}
 
 
-def against_gamma(p: int, draws: int, tick: Callable[[], object]) -> Curves:
+def against_gamma(p: int, priors: Priors, draws: int, tick: Callable[[], object]) -> Curves:
     """Figure 2."""
-    series = errors([(p, gamma) for gamma in GAMMAS], draws, tick)
+    series = errors([(p, gamma) for gamma in GAMMAS], priors, draws, tick)
     return Curves(f"Error against γ₀ at p = {p}", "γ₀", "error", GAMMAS, series, _STYLES, log_x=True)
 
 
-def against_width(widths: list[int], draws: int, tick: Callable[[], object]) -> Curves:
+def against_width(widths: list[int], priors: Priors, draws: int, tick: Callable[[], object]) -> Curves:
     """Figure 3."""
     return Curves(
         "Error against p at γ₀ = 1",
         "p",
         "error",
         widths,
-        errors([(p, 1) for p in widths], draws, tick),
+        errors([(p, 1) for p in widths], priors, draws, tick),
         _STYLES,
     )
