@@ -5,8 +5,9 @@ import torch
 import torch.nn.functional as F
 from lightning.pytorch import LightningModule, Trainer, seed_everything
 from sklearn.datasets import load_digits
+from timm.layers import freeze_batch_norm_2d
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, TensorDataset, random_split
 
 from rqda_torch import ImprovedRQDAHead
 from rqda_torch.lightning import RQDARefitCallback
@@ -16,6 +17,7 @@ class FineTuner(LightningModule):
     def __init__(self) -> None:
         super().__init__()
         network = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0, in_chans=1)
+        freeze_batch_norm_2d(network)  # A few small batches would only spoil its statistics.
         self.backbone = nn.Sequential(nn.Upsample(64, mode="bilinear"), network)
         self.linear = nn.Linear(512, 2)
         self.head = ImprovedRQDAHead(512, 2)
@@ -32,12 +34,13 @@ class FineTuner(LightningModule):
 
 seed_everything(0)
 digits = load_digits()
-images, is_eight = (
-    torch.tensor(digits.images[:, None] / 8 - 1).float(),
-    torch.tensor(digits.target == 8).long(),
+images = torch.tensor(digits.images[:, None] / 8 - 1).float()
+is_eight = torch.tensor(digits.target == 8).long()
+train_set, validation_set, _ = random_split(TensorDataset(images, is_eight), [0.25, 0.15, 0.6])
+train, validation = (
+    DataLoader(train_set, batch_size=32, shuffle=True),
+    DataLoader(validation_set, batch_size=64),
 )
-train = DataLoader(TensorDataset(images[:256], is_eight[:256]), batch_size=32, shuffle=True)
-validation = DataLoader(TensorDataset(images[256:512], is_eight[256:512]), batch_size=64)
 
 model = FineTuner()
 trainer = Trainer(max_epochs=2, devices=1, callbacks=[RQDARefitCallback(head="head", embed="backbone")])

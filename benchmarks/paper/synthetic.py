@@ -58,13 +58,13 @@ def histograms(p: int, priors: Priors) -> tuple[Figure, str]:
     classes = Classes.of(p, variance=10, spike=0)
     train = classes.draw(p // 2)
     standard = StandardRQDAHead(p, gamma=10, priors=priors).fit(*train)
-    improved = ImprovedRQDAHead(p, 2, "rmt", gamma=10, priors=priors).fit(*train)
+    improved = ImprovedRQDAHead(p, 2, "rmt", priors=priors).fit(*train)
     rows, labels = classes.draw(5 * p)
     squares = torch.cdist(rows, classes.means).square() / 10
     scores = {
         "Standard R-QDA, γ = 10": standard.decision_function(rows),
         "QDA with the true statistics": (squares[:, 1] - squares[:, 0]) / 2 - math.log(priors[1] / priors[0]),
-        "Improved R-QDA, γ₀ = 10": improved.decision_function(rows),
+        "Improved R-QDA, γ₀ by Theorem 5": improved.decision_function(rows),
     }
     figure, facts = Figure((12, 3.4), layout="constrained"), []
     for ax, (title, values) in zip(figure.subplots(1, 3), scores.items(), strict=True):
