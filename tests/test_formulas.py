@@ -138,7 +138,8 @@ def test_default_logits_are_affine_in_the_root_of_the_dense_distances(counts, wi
     assert_close(logits - logits[0], slope * (distances - distances[0]))
 
 
-def test_calibration_agrees_with_a_general_optimiser():
+@pytest.mark.parametrize("guess", [None, torch.tensor([9.0, 3, -4, 1], dtype=torch.float64)])
+def test_calibration_agrees_with_a_general_optimiser(guess):
     owners = torch.repeat_interleave(torch.tensor([10, 30, 60]))
     distances = (
         5 + torch.randn(100, 3, dtype=torch.float64) + torch.tensor([2.0, 0, -1]) - 1.5 * torch.eye(3)[owners]
@@ -150,7 +151,7 @@ def test_calibration_agrees_with_a_general_optimiser():
         return weights.numpy() @ (logsumexp(logits, 1) - logits[np.arange(100), owners])
 
     expected = minimize(loss, np.zeros(3), tol=1e-12).x
-    slopes, biases = calibrate(distances[None], owners, weights, rows=1e12)
+    slopes, biases, _ = calibrate(distances[None], owners, weights, 1e12, guess)
     assert_close([slopes[0], *(biases[0, :2] - biases[0, 2])], expected, 1e-4)
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 _MAX_STEPS = 60
-_TOLERANCE = 1e-3  # On the Newton decrement, times the rows: far below the sampling noise.
+_TOLERANCE = 0.02  # On the Newton decrement before the last step, times the rows: sampling noise is about K.
 _RIDGE = 1e-6  # Pins the bias of a class that overlaps no other, and the sum of the biases.
 
 
@@ -19,11 +19,14 @@ def balance(weights: Tensor, owners: Tensor, classes: int) -> tuple[Tensor, Tens
     return weights, 1 / class_sums(weights.square(), owners, classes)
 
 
-def calibrate(distances: Tensor, owners: Tensor, weights: Tensor, rows: float) -> tuple[Tensor, Tensor]:
+def calibrate(
+    distances: Tensor, owners: Tensor, weights: Tensor, rows: float, guess: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor | None]:
     """Minimise the log-loss of `biases - slope * distances` `(G, N, K)` by Newton's method.
 
     `weights` `(N,)` give each class 1/K, and `rows` is the effective size of that balanced sample.
-    Returns slopes `(G,)` and biases `(G, K)`, all zero for a candidate that shows no signal.
+    Returns slopes `(G,)` and biases `(G, K)`, all zero for a candidate that shows no signal, and a
+    `guess` from which a call for similar candidates needs fewer steps.
 
     Platt's smoothed targets keep separable data finite, and amount to a charge on the slope of the mean
     margin / (rows + 2). The median class's margin stands in for the mean, so that one far class cannot
@@ -44,12 +47,15 @@ def calibrate(distances: Tensor, owners: Tensor, weights: Tensor, rows: float) -
     signal = -(scores.mean(2) @ weights) > charge
     slopes, biases = torch.zeros_like(unit), torch.zeros_like(start)
     if signal.any():
-        slopes[signal], biases[signal] = _newton(scores[signal], owners, weights, charge)
+        points = _newton(scores[signal], weights, charge, guess)
+        slopes[signal], biases[signal] = points[:, 0].clamp(min=0), points[:, 1:]
+        guess = points[-1] if points[-1, 0] > 0 else None
     slopes = slopes / unit
-    return slopes, biases + slopes[:, None] * start
+    return slopes, biases + slopes[:, None] * start, guess
 
 
-def _newton(scores: Tensor, owners: Tensor, weights: Tensor, charge: float) -> tuple[Tensor, Tensor]:
+def _newton(scores: Tensor, weights: Tensor, charge: float, guess: Tensor | None) -> Tensor:
+    """The slope and then the biases of each candidate, `(G, 1 + K)`."""
     size, _, classes = scores.shape
     ridge = _RIDGE / classes
     scores = scores.mT.contiguous()  # (G, K, N): reductions over a short last axis are slow.
@@ -63,11 +69,15 @@ def _newton(scores: Tensor, owners: Tensor, weights: Tensor, charge: float) -> t
         loss = (totals.log() + top)[:, 0] @ weights - biases.mean(1)
         return loss + charge * slopes + ridge / 2 * biases.square().sum(1), odds.div_(totals)
 
-    point = scores.new_zeros(size, classes + 1)
-    # Theorem 3's slope, the mean margin over its variance, is exact for two normal classes.
-    margins = -scores.sum(1) / (classes - 1)
-    mean = margins @ weights
-    point[:, 0] = (mean / ((margins - mean[:, None]).square() @ weights + mean * 0.1)).clamp(min=1e-3)
+    if (
+        guess is None
+    ):  # Theorem 3's slope, the mean margin over its variance, is exact for two normal classes.
+        point = scores.new_zeros(size, classes + 1)
+        margins = -scores.sum(1) / (classes - 1)
+        mean = margins @ weights
+        point[:, 0] = (mean / ((margins - mean[:, None]).square() @ weights + mean * 0.1)).clamp(min=1e-3)
+    else:
+        point = guess.expand(size, -1)
     loss, probabilities = evaluate(point)
     for _ in range(_MAX_STEPS):
         expected = (probabilities * scores).sum(1, keepdim=True)
@@ -82,8 +92,7 @@ def _newton(scores: Tensor, owners: Tensor, weights: Tensor, charge: float) -> t
         step = torch.cholesky_solve(gradient[:, :, None], torch.linalg.cholesky(hessian))[:, :, 0]
         decrement = (gradient * step).sum(1)
         if decrement.max() < _TOLERANCE * charge:
-            point = point - step
-            break
+            return point - step
         length = 0.9 / (step[:, 0] / point[:, 0]).clamp(min=0.9)  # The slope stays positive.
         for _ in range(40):
             trial = point - length[:, None] * step
@@ -93,4 +102,4 @@ def _newton(scores: Tensor, owners: Tensor, weights: Tensor, charge: float) -> t
                 break
             length = torch.where(worse, length / 3, length)
         point, loss = trial, trial_loss
-    return point[:, 0].clamp(min=0), point[:, 1:]
+    return point

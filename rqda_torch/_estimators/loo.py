@@ -1,5 +1,6 @@
 """Choose κ, γ₀ and the biases from leave-one-out scores, which assume no distribution."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -75,19 +76,11 @@ def tune(frame: Frame, gamma: float | None, pooling: float | None) -> Tuning[Hel
     rows = float(classes**2 / sizes.reciprocal().sum())
     batch = max(1, _BATCH_ELEMENTS // (len(owners) * classes))
 
-    def judge(distances: Tensor) -> _Trial:
-        slopes, biases = calibrate(distances, owners, weights / classes, rows)
-        logits = (biases[:, None] - slopes[:, None, None] * distances).mT.contiguous()
-        probabilities = logits.softmax(1)
-        own = probabilities.take_along_dim(owners[None, None], 1)[:, 0]
-        brier = 1 - 2 * own + probabilities.square().sum(1)
-        wrong = torch.where(slopes[:, None] > 0, (own < probabilities.amax(1)).to(own), 1 - own)
-        return _Trial(slopes, biases, brier @ weights / classes, wrong @ weights / classes)
-
     tried = []
     if pooling is None:
         poolings = weights.new_tensor(_POOLINGS)
-        trial = _join([judge(pooled_scores(frame, part).sqrt_()) for part in poolings.split(batch)])
+        batches = (pooled_scores(frame, part).sqrt_() for part in poolings.split(batch))
+        trial = _judge(batches, owners, weights / classes, rows)
         pooling = float((_beliefs(trial, rows) @ poolings.log()).exp())
         tried.append(torch.stack([poolings, torch.zeros_like(poolings), trial.losses, trial.errors], 1))
 
@@ -95,7 +88,7 @@ def tune(frame: Frame, gamma: float | None, pooling: float | None) -> Tuning[Hel
     grid = weights.new_tensor(_RATIOS) * (pooling or 1.0) if gamma is None else weights.new_tensor([gamma])
     gammas = spectra.gammas(grid, frame.counts - 1)
     distances = class_scores(spectra, gammas).sqrt_()
-    trial = _join([judge(part) for part in distances.split(batch)])
+    trial = _judge(distances.split(batch), owners, weights / classes, rows)
     tried.append(torch.stack([torch.full_like(grid, pooling), grid, trial.losses, trial.errors], 1))
 
     best = int((_beliefs(trial, rows).cumsum(0) < 0.5).sum())  # the median
@@ -104,8 +97,18 @@ def tune(frame: Frame, gamma: float | None, pooling: float | None) -> Tuning[Hel
     return Tuning(spectra, gammas[best], slope, evidence, torch.cat(tried))
 
 
-def _join(trials: list[_Trial]) -> _Trial:
-    return _Trial(*map(torch.cat, zip(*(vars(trial).values() for trial in trials), strict=True)))
+def _judge(batches: Iterable[Tensor], owners: Tensor, weights: Tensor, rows: float) -> _Trial:
+    """Calibrate and score candidates, whose distances come in `batches` of `(G, N, K)`."""
+    parts, guess = [], None
+    for distances in batches:
+        slopes, biases, guess = calibrate(distances, owners, weights, rows, guess)
+        logits = (biases[:, None] - slopes[:, None, None] * distances).mT.contiguous()
+        probabilities = logits.softmax(1)
+        own = probabilities.take_along_dim(owners[None, None], 1)[:, 0]
+        brier = 1 - 2 * own + probabilities.square().sum(1)
+        wrong = torch.where(slopes[:, None] > 0, (own < probabilities.amax(1)).to(own), 1 - own)
+        parts.append((slopes, biases, brier @ weights, wrong @ weights))
+    return _Trial(*map(torch.cat, zip(*parts, strict=True)))
 
 
 def _beliefs(trial: _Trial, rows: float) -> Tensor:
