@@ -22,23 +22,28 @@ _LAPACK = ("eigh", "linalg_qr", "cholesky")
 
 
 def seconds(job: Callable[[], object]) -> float:
-    """The best of 15 runs, or of as many as fit in 3 seconds, and at least 2."""
+    """The best of 10 runs, or of as many as fit in a second."""
     time.sleep(0.3)  # The other library's threads spin for a while after their last job.
     times: list[float] = []
-    while len(times) < 2 or (len(times) < 15 and sum(times) < 3):
+    while len(times) < 10 and sum(times) < 1:
         start = time.perf_counter()
         job()
         times.append(time.perf_counter() - start)
     return min(times)
 
 
-def _peer_seconds(job: Callable[[], object]) -> float:
-    """At whichever thread count suits the peer."""
-    times = []
-    for threads in sorted({1, torch.get_num_threads()}):
+def _race(peer: Callable[[], object], *ours: Callable[[], object]) -> list[float]:
+    """Best seconds of the peer, at whichever thread count suits it, and then of each of `ours`.
+
+    They take turns for several rounds, so that a slow spell of the machine favours neither.
+    """
+
+    def peer_seconds(threads: int) -> float:
         with threadpool_limits(threads):
-            times.append(seconds(job))
-    return min(times)
+            return seconds(peer)
+
+    counts = {1, torch.get_num_threads()}
+    return np.min([[min(map(peer_seconds, counts)), *map(seconds, ours)] for _ in range(4)], 0).tolist()
 
 
 def _queries(split: Split) -> np.ndarray:
@@ -48,8 +53,7 @@ def _queries(split: Split) -> np.ndarray:
 def _fit_rows(splits: dict[str, Split]) -> Iterator[list[str]]:
     ratios = []
     for name, split in splits.items():
-        ours = seconds(partial(fit_head, split))
-        probe = _peer_seconds(partial(PEERS[PROBE], split.x_train, split.y_train))
+        probe, ours = _race(partial(PEERS[PROBE], split.x_train, split.y_train), partial(fit_head, split))
         ratios.append(probe / ours)
         yield [name, f"{ours:.3f}", f"{probe:.3f}", f"{probe / ours:.1f}×"]
     yield ["**geometric mean**", "", "", f"**{np.exp(np.log(ratios).mean()):.2f}×**"]
@@ -58,8 +62,8 @@ def _fit_rows(splits: dict[str, Split]) -> Iterator[list[str]]:
 def _predict_row(name: str, split: Split) -> list[str]:
     head, single = fit_head(split), _queries(split)
     double = single.astype(np.float64)
-    peer = _peer_seconds(partial(fit_qda(split.x_train, split.y_train, 0.5).predict, double))
-    ours = [seconds(partial(head.predict, torch.from_numpy(rows))) for rows in (single, double)]
+    jobs = [partial(head.predict, torch.from_numpy(rows)) for rows in (single, double)]
+    peer, *ours = _race(partial(fit_qda(split.x_train, split.y_train, 0.5).predict, double), *jobs)
     return [name, f"{1e3 * peer:.0f}", *(f"{1e3 * value:.1f} ({peer / value:.1f}×)" for value in ours)]
 
 
@@ -72,11 +76,11 @@ def _peak(dtype: torch.dtype) -> float:
         lambda: matrix.numpy() @ matrix.numpy(),
         lambda: torch.conv2d(image, matrix[:, :, None, None]),
     ]
-    return 2 * 2048**3 / min(map(seconds, jobs))
+    return 2 * 2048**3 / min(map(seconds, jobs * 4))
 
 
 def _profile_row(name: str, job: Callable[[], object], peak: float) -> list[str]:
-    elapsed = seconds(job)
+    elapsed = min(seconds(job) for _ in range(4))
     with FlopCounterMode(display=False) as counter:
         job()
     with profile() as trace:
