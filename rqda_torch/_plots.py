@@ -1,5 +1,6 @@
 """Draw a fit report's plain data. matplotlib is imported only when a plot is asked for."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -21,10 +22,9 @@ def tuning(report: dict[str, Any], ax: "Axes | None") -> "Axes":
     values = [row["pooling"] for row in others] + [row["gamma"] for row in at_pooling]
     if min(values) > 0:
         ax.set_xscale("log")
-    else:
-        ax.set_xscale(
-            "symlog", linthresh=min((value for value in values if value > 0), default=1), linscale=0.5
-        )
+    else:  # The linear part ends at a power of ten, or that tick would run into the one at zero.
+        smallest = min((value for value in values if value > 0), default=1)
+        ax.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(smallest)), linscale=0.7)
     loss = "leave-one-out Brier score" if report["estimator"] == "loo" else "estimated error (Theorem 5)"
     ax.set(xlabel="regulariser", ylabel=loss, title="Tuning")
     ax.legend()
