@@ -124,3 +124,20 @@ def test_configs_as_windows_saves_them(encoding):
             Path(resolve(["--config", "saved.yaml"], Path())[1]).read_text()
             == 'data:\n  train_dir: "b\\xE9b\\xE9"\n'
         )
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [("model:\n  priors:\n", "model.priors"), ("data:\n  init_args:\n    root:\n", "data.root")],
+)
+def test_an_empty_value_in_a_config_is_named(text, name):
+    Path("edited.yaml").write_text(text)
+    with pytest.raises(SystemExit, match=f"{name} is empty"):
+        main(["fit", "--config", "fashion_mnist", "--config", "edited.yaml", *SMALL])
+
+
+def test_quoted_numbers_in_a_config_are_numbers():
+    Path("edited.yaml").write_text('model:\n  gamma: "0.5"\n  pooling: 1e-2\n')
+    main(["fit", *FOLDERS, "--config", "edited.yaml"])
+    head = ImageClassifier.load_from_checkpoint(CHECKPOINT[1]).head
+    assert_close([head.gammas[0], head.report().pooling], [0.5, 0.01])

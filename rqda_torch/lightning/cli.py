@@ -1,6 +1,9 @@
 """The `rqda-torch` command."""
 
+import inspect
+import logging
 import pickle
+import pkgutil
 import sys
 import tempfile
 import warnings
@@ -39,7 +42,9 @@ _IRRELEVANT_WARNINGS = (
     "Starting from v1.9.0, `tensorboardX` has been removed",
     r"`isinstance\(treespec, LeafSpec\)` is deprecated",
     "Total length of `list` across ranks is zero",
+    "The dirpath has changed",
 )
+_IRRELEVANT_NOTICES = ("`Trainer(limit_train_batches=1", "💡 Tip")
 
 
 class _CLI(LightningCLI):
@@ -62,6 +67,11 @@ class _CLI(LightningCLI):
         if options.get("data") is None and options.images is None:
             wanted = "--images FOLDER" if self.subcommand == "predict" else "--config, such as --config demo"
             raise ValueError(f"there is no data: pass {wanted}")
+        _require_values("model", ImageClassifier, options.model)
+        if options.get("data") is not None:
+            _require_values(
+                "data", pkgutil.resolve_name(options.data.class_path), options.data.get("init_args")
+            )
 
     @override
     def _parse_ckpt_path(self) -> None:
@@ -109,8 +119,21 @@ class _CLI(LightningCLI):
             self.datamodule = ImageFolderData(predict_dir=options.images)
 
 
+def _require_values(section: str, kind: type, values: Any) -> None:
+    """The parser lets an empty value through for any type."""
+    for name, parameter in inspect.signature(kind).parameters.items():
+        optional = parameter.default is None or "None" in str(parameter.annotation)
+        if name in (values or {}) and values[name] is None and not optional:
+            raise ValueError(f"{section}.{name} is empty: give it a value, or leave it out")
+
+
+def _is_relevant(record: logging.LogRecord) -> bool:
+    return not record.getMessage().startswith(_IRRELEVANT_NOTICES)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run `rqda-torch fit | validate | test | predict` with `arguments`, or with those of the process."""
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_relevant)
     with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
         for message in _IRRELEVANT_WARNINGS:
             warnings.filterwarnings("ignore", message)
