@@ -10,6 +10,7 @@ from rqda_torch._fit import Fit
 
 _BLOCK_COLUMNS = 1024
 _BLOCK_CLASSES = 32
+_NEAR_OFFSET = 4  # In pooled standard deviations.
 _NEVER = -1e30  # The logit of an absent class: finite, so that losses and gradients hold no NaN.
 
 
@@ -22,9 +23,12 @@ class Scorer:
 
         rule = fit.rule
         self.device, self.root = device, fit.estimator == "loo"
-        self.centre, self.unit = place(rule.centre), place(rule.unit)
+        whitening = rule.whitening if len(rule.basis) else rule.whitening * rule.unit
+        self.whitening, self.centre, self.unit = place(whitening), place(rule.centre), place(rule.unit)
         self.basis = place(rule.basis) if len(rule.basis) else None
-        self.whitening = place(rule.whitening if len(rule.basis) else rule.whitening * rule.unit)
+        # Centring inside the product saves a copy of the rows, but would cancel digits at a large offset.
+        near = self.basis is None and (rule.centre * rule.unit).square().mean() < _NEAR_OFFSET**2
+        self.shift = place(-whitening @ rule.centre) if near else None
 
         plain = (~rule.complete).to(rule.means)
         self.quadratic = place(plain[:, None] + rule.anchor[:, None] * rule.anchor_weights)
@@ -50,13 +54,13 @@ class Scorer:
 
     def distances(self, rows: Tensor) -> Tensor:
         """q, or √q for the leave-one-out rule: `(n, p)` to `(n, classes present)`."""
-        z = rows - self.centre
+        z = rows - self.centre if self.shift is None else rows
         constant = self.constant
         if self.basis is not None:
             whole = z * self.unit
             z = _product(whole, self.basis)
             constant = constant + (whole.square().sum(1, keepdim=True) - z.square().sum(1, keepdim=True))
-        y = _product(z, self.whitening)
+        y = _product(z, self.whitening, self.shift)
         own = [
             F.linear(_square(_product(y, factors, offsets)), signs) for factors, offsets, signs in self.blocks
         ]

@@ -130,3 +130,11 @@ def test_the_core_imports_only_torch_and_numpy():
         "print(*new - sys.stdlib_module_names - {'torch', 'numpy'})"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["rqda_torch"]
+
+
+@pytest.mark.parametrize("offset", [0, 3, 1e4])
+def test_float32_logits_keep_their_digits_at_any_offset(offset):
+    rows, labels = blobs((40, 300), 50, gap=4)
+    rows = (rows + offset * rows.std()).float()
+    head = fitted(rows, labels)
+    assert_close(head(rows), head(rows.double()), 1e-2 if offset > 100 else 1e-4)
