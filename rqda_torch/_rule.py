@@ -15,8 +15,9 @@ class Rule:
         q_k = outside + |factors_k v|²               if complete[k]
         q_k = outside + |v|² - |factors_k v|²        otherwise
 
-    `outside` is the squared length of z outside the basis. The anchor class has mean zero, and its factor
-    is diagonal because y is expressed in its eigenvectors: one product serves it and the whitening.
+    `outside` is the squared length of z outside the basis. The anchor class has mean zero, is complete, and
+    adds `anchor_weights` · y². y is expressed in axes where that leaves it few factors or none, so one
+    product serves it and the whitening.
     """
 
     centre: Tensor  # (p,)
@@ -28,7 +29,7 @@ class Rule:
     factors: Tensor  # (Σ ranks, d)
     complete: Tensor  # (K,), bool
     anchor: Tensor  # (K,), bool; all false if no class is large enough
-    anchor_weights: Tensor  # (d,): the square of the anchor's factor
+    anchor_weights: Tensor  # (d,)
 
 
 def build_rule(spectra: Spectra, gammas: Tensor) -> Rule:
@@ -48,6 +49,10 @@ def build_rule(spectra: Spectra, gammas: Tensor) -> Rule:
             complete[k] = True
         else:
             factors[k] = (directions * (scaled / (1 + scaled)).sqrt()[:, None])[scaled > 0]
+    if spectra.remainder:
+        (anchor_weights,), (factor,) = spectra.remainder.inverse(gammas[frame.anchor, None])
+        factors[frame.anchor] = factor if gammas[frame.anchor] > 0 else factor[:0]
+        complete[frame.anchor] = anchor[frame.anchor] = True
 
     def rotate(rows: Tensor) -> Tensor:
         return rows if rotation is None else rows @ rotation.T

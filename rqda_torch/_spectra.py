@@ -28,6 +28,23 @@ class Group:
 
 
 @dataclass(frozen=True)
+class Remainder:
+    """The anchor's covariance as what a few other rows leave of the pool: diag(variances) - rootᵀ root."""
+
+    variances: Tensor  # (d,)
+    root: Tensor  # (r, d)
+
+    def inverse(self, gammas: Tensor) -> tuple[Tensor, Tensor]:
+        """Woodbury's H = diag(w) + Fᵀ F for `gammas` `(G,)`: w `(G, d)` and F `(G, r, d)`."""
+        diagonal = 1 / (1 + gammas[:, None] * self.variances)
+        scaled = self.root * (gammas[:, None] * diagonal)[:, None]
+        inner = -scaled @ self.root.T
+        inner.diagonal(dim1=1, dim2=2).add_(1)
+        right = self.root * (gammas.sqrt()[:, None] * diagonal)[:, None]
+        return diagonal, torch.linalg.solve_triangular(torch.linalg.cholesky(inner), right, upper=False)
+
+
+@dataclass(frozen=True)
 class Spectra:
     """The class covariances of a frame, after whitening by T = I + κ S_pooled."""
 
@@ -36,6 +53,7 @@ class Spectra:
     whitening: Tensor  # (d,): the diagonal of T^(-1/2)
     means: Tensor  # (K, d), whitened
     groups: list[Group]
+    remainder: Remainder | None  # stands for the anchor, which is then in no group
 
     def classes(self) -> Iterator[tuple[int, Tensor, Tensor, bool]]:
         """Each class with its eigenvalues, its directions and whether they are a full basis."""
@@ -65,10 +83,12 @@ def delta(eigenvalues: Tensor, gamma: Tensor, degrees: Tensor) -> Tensor:
     return inverse @ eigenvalues / slack
 
 
-def decompose(frame: Frame, pooling: float) -> Spectra:
+def decompose(frame: Frame, pooling: float, largest_gamma: float | None = None) -> Spectra:
+    """A caller that needs only H, up to a `largest_gamma`, may get a remainder, which saves an `eigh`."""
     whitening = (1 + pooling * frame.pooled).rsqrt()
+    remainder = None if largest_gamma is None else _remainder(frame, whitening, largest_gamma)
     groups = []
-    for classes in _similar(dict.fromkeys(frame.covariances, len(whitening))):
+    for classes in _similar(dict.fromkeys([] if remainder else frame.covariances, len(whitening))):
         covariances = torch.stack([frame.covariances[k] for k in classes])
         eigenvalues, vectors = _eigh(covariances.mul_(whitening).mul_(whitening[:, None]))
         groups.append(Group(classes, eigenvalues, vectors.mT.contiguous(), complete=True))
@@ -77,7 +97,21 @@ def decompose(frame: Frame, pooling: float) -> Spectra:
         eigenvalues, vectors = _eigh(roots @ roots.mT)
         lengths = torch.where(eigenvalues > 0, eigenvalues.rsqrt(), 0)
         groups.append(Group(classes, eigenvalues, (vectors * lengths[:, None]).mT @ roots, complete=False))
-    return Spectra(frame, pooling, whitening, frame.means * whitening, groups)
+    return Spectra(frame, pooling, whitening, frame.means * whitening, groups, remainder)
+
+
+def _remainder(frame: Frame, whitening: Tensor, largest_gamma: float) -> Remainder | None:
+    if list(frame.covariances) != [frame.anchor] or frame.rarest == frame.anchor:
+        return None
+    if (
+        sum(map(len, frame.roots.values())) > len(whitening) / 5
+    ):  # Each row adds a factor to the forward pass.
+        return None
+    share = frame.shares[frame.anchor]
+    if largest_gamma * frame.pooled.max() / share > 1e7:  # The subtraction loses that factor in precision.
+        return None
+    roots = [root * (frame.shares[k] / share).sqrt() for k, root in frame.roots.items()]
+    return Remainder(frame.pooled * whitening.square() / share, torch.cat(roots) * whitening)
 
 
 def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,13 @@ from helpers import assert_close, assert_same_state, blobs, fitted
 
 from rqda_torch import ClassStatistics, ImprovedRQDAHead, StandardRQDAHead
 
-CASES = [("loo", (8, 20), 60), ("loo", (3, 30, 300), 10), ("rmt", (9, 30, 300), 10), ("paper", (8, 20), 60)]
+CASES = [
+    ("loo", (8, 20), 60),
+    ("loo", (3, 30, 300), 10),
+    ("loo", (2, 40), 12),
+    ("rmt", (9, 30, 300), 10),
+    ("paper", (8, 20), 60),
+]
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 CASES = {
     "large classes": ((10, 40, 60), 16, {}),
     "few rows, an absent class": ((6, 0, 12), 64, {}),
+    "one dominant class": ((6, 60), 32, {"gamma": 50}),
     "no class factors": ((10, 40), 16, {"gamma": 0}),
     "rmt": ((10, 40), 16, {"estimator": "rmt"}),
 }

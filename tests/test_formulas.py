@@ -16,6 +16,8 @@ from rqda_torch._spectra import decompose
 
 # Rows that span a small subspace; n < p; one class on each side of p; n > p.
 SHAPES = [((8, 20), 60), ((14, 30), 40), ((10, 70), 25), ((40, 90), 12)]
+# One class with nearly all the rows, which is not decomposed.
+DOMINATED = [((6, 70), 35), ((5, 30), 80), ((3, 40, 4), 45)]
 
 
 def test_four_points():
@@ -91,7 +93,7 @@ def test_many_class_biases_are_the_least_squares_fit_to_the_pairwise_thresholds(
     assert_close(offsets - offsets.mean(), np.linalg.lstsq(design, thresholds)[0])
 
 
-@pytest.mark.parametrize(("counts", "width"), [*SHAPES, ((3, 9, 40, 30), 14)])
+@pytest.mark.parametrize(("counts", "width"), [*SHAPES, *DOMINATED, ((3, 9, 40, 30), 14)])
 def test_leave_one_out_scores_equal_a_brute_force_refit(counts, width):
     rows, labels = blobs(counts, width)
     summaries = [
@@ -99,7 +101,8 @@ def test_leave_one_out_scores_equal_a_brute_force_refit(counts, width):
         for _, summary in sorted(ClassStatistics(width, len(counts)).update(rows, labels)._classes.items())
     ]
     frame = build_frame(summaries)
-    spectra = decompose(frame, 0.8)
+    spectra = decompose(frame, 0.8, largest_gamma=1.7)
+    assert (spectra.remainder is not None) == ((counts, width) in DOMINATED)
     gammas = spectra.gammas(torch.tensor([0.0, 1.7], dtype=torch.float64), frame.counts - 1)
     ordered, owners = (
         torch.cat([summary.contents()[0] for summary in summaries]).numpy(),
@@ -121,7 +124,7 @@ def test_leave_one_out_scores_equal_a_brute_force_refit(counts, width):
     assert_close(pooled_scores(frame, gammas.new_tensor([0.8]))[0], expected[0], 1e-10)
 
 
-@pytest.mark.parametrize(("counts", "width"), [*SHAPES, ((5, 30, 60, 45), 14), ((4,) * 40, 10)])
+@pytest.mark.parametrize(("counts", "width"), [*SHAPES, *DOMINATED, ((5, 30, 60, 45), 14), ((4,) * 40, 10)])
 def test_default_logits_are_affine_in_the_root_of_the_dense_distances(counts, width):
     rows, labels = blobs(counts, width, gap=4)
     queries = blobs((20, 20), width, seed=1)[0]
@@ -136,6 +139,13 @@ def test_default_logits_are_affine_in_the_root_of_the_dense_distances(counts, wi
     slope = np.polyfit(distances[:, 0], logits[:, 0], 1)[0]
     assert slope < 0
     assert_close(logits - logits[0], slope * (distances - distances[0]))
+
+
+@pytest.mark.parametrize("gamma", [1e3, 1e5, 1e9, 1e18])
+def test_a_dominant_class_of_low_rank_takes_any_gamma(gamma):
+    rows, labels = blobs((6, 70), 35, gap=4)
+    rows[labels == 1, 10:] = 0
+    assert fitted(rows, labels, gamma=gamma, pooling=gamma).predict(rows).tolist() == labels.tolist()
 
 
 @pytest.mark.parametrize("guess", [None, torch.tensor([9.0, 3, -4, 1], dtype=torch.float64)])

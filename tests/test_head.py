@@ -11,7 +11,7 @@ from sklearn.metrics import roc_auc_score
 from rqda_torch import ImprovedRQDAHead, NotFittedError, StandardRQDAHead
 
 ESTIMATORS = ["loo", "rmt", "paper"]
-SHAPES = [((8, 20), 60), ((15, 400), 12)]
+SHAPES = [((8, 20), 60), ((15, 400), 12), ((6, 70), 35)]
 
 
 @pytest.mark.parametrize(("counts", "width"), SHAPES)

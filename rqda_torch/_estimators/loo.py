@@ -84,8 +84,8 @@ def tune(frame: Frame, gamma: float | None, pooling: float | None) -> Tuning[Hel
         pooling = float((_beliefs(trial, rows) @ poolings.log()).exp())
         tried.append(torch.stack([poolings, torch.zeros_like(poolings), trial.losses, trial.errors], 1))
 
-    spectra = decompose(frame, pooling)
     grid = weights.new_tensor(_RATIOS) * (pooling or 1.0) if gamma is None else weights.new_tensor([gamma])
+    spectra = decompose(frame, pooling, largest_gamma=float(grid.max()))
     gammas = spectra.gammas(grid, frame.counts - 1)
     distances = class_scores(spectra, gammas).sqrt_()
     trial = _judge(distances.split(batch), owners, weights / classes, rows)

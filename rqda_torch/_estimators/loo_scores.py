@@ -53,8 +53,27 @@ def class_scores(spectra: Spectra, gammas: Tensor) -> Tensor:
             u_h_u = uu[:, rows] - w @ u.square_()
             v_h_v = vv[classes, None, rows] - w @ v.square_()
             scores[:, rows, classes] = _without_row(u_h_u, v_h_u, v_h_v, a).permute(1, 2, 0)
+    if spectra.remainder:
+        gamma = gammas[:, frame.anchor]
+        a = pooled_pull + (owners == frame.anchor) * pull * gamma[:, None]
+        scores[:, :, frame.anchor] = _without_row(
+            *_anchor_products(spectra, *spectra.remainder.inverse(gamma)), a
+        )
     scores[_own(frame, scores)] *= inflation
     return _impute_lone_rows(frame, scores, _without_row(uu, uu, uu, pooled_pull) * inflation)
+
+
+def _anchor_products(spectra: Spectra, diagonal: Tensor, factors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """uᵀH u, vᵀH u and vᵀH v, each `(G, N)`, for H = diag(`diagonal`) + `factors`ᵀ `factors`."""
+    frame = spectra.frame
+    uu, vu, vv = _products(frame, diagonal * spectra.whitening.square())
+    u = (factors * spectra.whitening) @ frame.sample.residuals.T
+    v = (factors @ spectra.means.T)[:, :, frame.sample.owners].add_(u)  # The anchor's mean is zero.
+    return (
+        uu[:, :, 0] + (u * u).sum(1),
+        vu[:, :, frame.anchor] + (v * u).sum(1),
+        vv[:, :, frame.anchor] + (v * v).sum(1),
+    )
 
 
 def _products(frame: Frame, metrics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
