@@ -32,10 +32,10 @@ def seconds(job: Callable[[], object]) -> float:
     return min(times)
 
 
-def _race(peer: Callable[[], object], *ours: Callable[[], object]) -> list[float]:
+def _race(peer: Callable[[], object], *ours: Callable[[], object], rounds: int = 4) -> list[float]:
     """Best seconds of the peer, at whichever thread count suits it, and then of each of `ours`.
 
-    They take turns for several rounds, so that a slow spell of the machine favours neither.
+    They take turns for some `rounds`, so that a slow spell of the machine favours neither.
     """
 
     def peer_seconds(threads: int) -> float:
@@ -43,7 +43,7 @@ def _race(peer: Callable[[], object], *ours: Callable[[], object]) -> list[float
             return seconds(peer)
 
     counts = {1, torch.get_num_threads()}
-    return np.min([[min(map(peer_seconds, counts)), *map(seconds, ours)] for _ in range(4)], 0).tolist()
+    return np.min([[min(map(peer_seconds, counts)), *map(seconds, ours)] for _ in range(rounds)], 0).tolist()
 
 
 def _queries(split: Split) -> np.ndarray:
@@ -63,7 +63,7 @@ def _predict_row(name: str, split: Split) -> list[str]:
     head, single = fit_head(split), _queries(split)
     double = single.astype(np.float64)
     jobs = [partial(head.predict, torch.from_numpy(rows)) for rows in (single, double)]
-    peer, *ours = _race(partial(fit_qda(split.x_train, split.y_train, 0.5).predict, double), *jobs)
+    peer, *ours = _race(partial(fit_qda(split.x_train, split.y_train, 0.5).predict, double), *jobs, rounds=12)
     return [name, f"{1e3 * peer:.0f}", *(f"{1e3 * value:.1f} ({peer / value:.1f}×)" for value in ours)]
 
 
