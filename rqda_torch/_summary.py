@@ -72,6 +72,7 @@ class ClassSummary:
         self._dropped: Moments | None = None
         self._parts: list[tuple[Tensor, Tensor]] = []
         self._unsorted = 0
+        self._bar: Tensor | None = None  # The largest hash of a full sample, which is then the first part.
 
     def add(self, rows: Tensor, weights: Tensor, seen: int, dropped: Moments | None = None) -> None:
         self._parts.append((rows, weights))
@@ -79,8 +80,11 @@ class ClassSummary:
         self.seen += seen
         if dropped is not None:
             self._dropped = dropped.merged(self._dropped)
-        if self._unsorted > max(self.sample_size // 2, 256):
-            self._compact()
+        most = max(self.sample_size // (2 if self._bar is None else 8), 256)
+        if self._unsorted > most:
+            self._sift()
+            if self._unsorted > most // 2:
+                self._compact()
 
     def contents(self) -> tuple[Tensor, Tensor, Moments | None]:
         """The kept rows `(n, p)` in hash order, their weights `(n,)`, and the moments of the others."""
@@ -101,19 +105,29 @@ class ClassSummary:
         rows, weights, dropped = self.contents()
         return Moments.of(rows, weights).merged(dropped)
 
+    def _drop(self, rows: Tensor, weights: Tensor, index: Tensor) -> None:
+        if len(index):
+            self._dropped = Moments.of(rows.index_select(0, index), weights[index]).merged(self._dropped)
+
+    def _sift(self) -> None:
+        """Drop new rows that cannot enter the sample: rebuilding it often would fragment the heap."""
+        if self._bar is None:
+            return
+        rows, weights = map(torch.cat, zip(*self._parts[1:], strict=True))
+        enters = content_hash(rows) <= self._bar
+        self._drop(rows, weights, (~enters).nonzero()[:, 0])
+        self._parts[1:], self._unsorted = [(rows[enters], weights[enters])], int(enters.sum())
+
     def _compact(self) -> None:
-        rows = torch.cat([rows for rows, _ in self._parts])
-        weights = torch.cat([weights for _, weights in self._parts])
+        rows, weights = map(torch.cat, zip(*self._parts, strict=True))
         hashes, order = content_hash(rows).sort(stable=True)
-        weights = weights[order]
-        repeats = hashes.unique_consecutive(return_counts=True)[1]
+        hashes, repeats = hashes.unique_consecutive(return_counts=True)
         if len(repeats) < len(order):
-            weights = torch.segment_reduce(weights, "sum", lengths=repeats)
+            totals = torch.segment_reduce(weights[order], "sum", lengths=repeats)
             order = order[repeats.cumsum(0) - repeats]
+            weights[order] = totals
         keep = self.sample_size
         if len(order) > (max(keep, rows.shape[1]) if self._dropped is None else keep):
-            self._dropped = Moments.of(rows.index_select(0, order[keep:]), weights[keep:]).merged(
-                self._dropped
-            )
-            order, weights = order[:keep], weights[:keep].clone()
-        self._parts, self._unsorted = [(rows.index_select(0, order), weights)], 0
+            self._drop(rows, weights, order[keep:])
+            order, self._bar = order[:keep], hashes[keep - 1].clone()
+        self._parts, self._unsorted = [(rows.index_select(0, order), weights[order])], 0

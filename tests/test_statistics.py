@@ -63,6 +63,16 @@ def test_integer_weights_are_repeated_rows(sample_size):
     assert_same_fit(head_of(weighted), head_of(gathered(copies, owners, 30, sample_size)), rows)
 
 
+def test_copies_that_arrive_after_the_sample_is_full_join_their_row():
+    rows, labels = blobs((15, 400, 1500), 6)
+    streamed = gathered(rows.repeat(3, 1), labels.repeat(3), batch=70).state_dict()
+    once = gathered(rows, labels).state_dict()
+    for k in (1, 2):
+        assert torch.equal(streamed[f"{k}.rows"], once[f"{k}.rows"])
+        assert streamed[f"{k}.weights"].tolist() == [3] * 32
+        assert_close(streamed[f"{k}.dropped.scatter"], 3 * once[f"{k}.dropped.scatter"])
+
+
 def test_weights_that_sum_to_one_do_not_shrink_the_classes():
     rows, labels = blobs((15, 40, 200), 6)
     weighted = ImprovedRQDAHead(6, 3).fit(rows, labels, np.full(255, 1 / 255))
