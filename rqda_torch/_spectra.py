@@ -10,6 +10,8 @@ from torch.nn.utils.rnn import pad_sequence
 from rqda_torch._frame import Frame
 
 _GROUP_DIRECTIONS = 1024
+_FEATURES_PER_ROW = 5  # At least, for a remainder: each of its rows adds a factor to the forward pass.
+_MOST_CANCELLATION = 1e7  # The factor in precision that a remainder's subtraction may lose.
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,9 @@ class Remainder:
     def inverse(self, gammas: Tensor) -> tuple[Tensor, Tensor]:
         """Woodbury's H = diag(w) + Fᵀ F for `gammas` `(G,)`: w `(G, d)` and F `(G, r, d)`."""
         diagonal = 1 / (1 + gammas[:, None] * self.variances)
-        scaled = self.root * (gammas[:, None] * diagonal)[:, None]
-        inner = -scaled @ self.root.T
-        inner.diagonal(dim1=1, dim2=2).add_(1)
         right = self.root * (gammas.sqrt()[:, None] * diagonal)[:, None]
+        inner = -gammas.sqrt()[:, None, None] * (right @ self.root.T)
+        inner.diagonal(dim1=1, dim2=2).add_(1)
         return diagonal, torch.linalg.solve_triangular(torch.linalg.cholesky(inner), right, upper=False)
 
 
@@ -103,12 +104,10 @@ def decompose(frame: Frame, pooling: float, largest_gamma: float | None = None) 
 def _remainder(frame: Frame, whitening: Tensor, largest_gamma: float) -> Remainder | None:
     if list(frame.covariances) != [frame.anchor] or frame.rarest == frame.anchor:
         return None
-    if (
-        sum(map(len, frame.roots.values())) > len(whitening) / 5
-    ):  # Each row adds a factor to the forward pass.
+    if sum(map(len, frame.roots.values())) > len(whitening) / _FEATURES_PER_ROW:
         return None
     share = frame.shares[frame.anchor]
-    if largest_gamma * frame.pooled.max() / share > 1e7:  # The subtraction loses that factor in precision.
+    if largest_gamma * frame.pooled.max() / share > _MOST_CANCELLATION:
         return None
     roots = [root * (frame.shares[k] / share).sqrt() for k, root in frame.roots.items()]
     return Remainder(frame.pooled * whitening.square() / share, torch.cat(roots) * whitening)
