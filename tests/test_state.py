@@ -6,7 +6,7 @@ import pickle
 
 import pytest
 import torch
-from helpers import ROOT, assert_close, assert_same_fit, assert_same_state, blobs, fitted
+from helpers import assert_same_fit, assert_same_state, blobs, fitted
 
 from rqda_torch import ClassStatistics, ImprovedRQDAHead, StandardRQDAHead
 
@@ -118,28 +118,3 @@ def test_a_newer_format_or_another_head_is_refused():
         with pytest.raises(RuntimeError, match=message):
             head.load_state_dict(state, strict=False)
     assert_same_fit(head, fitted(ROWS, LABELS), ROWS)
-
-
-# Every release must open the files in format1/. Never regenerate them.
-@pytest.mark.parametrize("name", ["loo", "loo_wide", "rmt", "paper", "standard"])
-def test_heads_of_format_1_open(name):
-    saved = torch.load(ROOT / f"tests/format1/head_{name}.pt", weights_only=True)
-    head = (StandardRQDAHead if name == "standard" else ImprovedRQDAHead)(
-        saved["queries"].shape[1], saved["logits"].shape[1]
-    )
-    head.load_state_dict(saved["state_dict"])
-    assert_close(head(saved["queries"]), saved["logits"])
-    assert_close(head.ood_score(saved["queries"]), saved["ood_score"])
-    assert_close(head.gammas, saved["gammas"])
-    if name != "standard":
-        assert_close(head.set_priors("empirical").estimated_error, saved["error_with_empirical_priors"])
-
-
-def test_statistics_of_format_1_open_and_merge_with_new_rows():
-    saved = torch.load(ROOT / "tests/format1/statistics.pt", weights_only=True)
-    rows, labels = saved["rows"], saved["labels"]
-    statistics = ClassStatistics.from_state_dict(saved["state_dict"])
-    assert_close(statistics.scatter(2) / (statistics.counts[2] - 1), rows[labels == 2].T.cov())
-    statistics.update(rows + 1, labels)
-    expected = ClassStatistics(4, 3, sample_size=8).update(torch.cat([rows, rows + 1]), labels.repeat(2))
-    assert_same_fit(*(ImprovedRQDAHead(4, 3).fit_statistics(s) for s in (statistics, expected)), rows)

@@ -1,0 +1,68 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 1
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: 1
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 1
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: runs/image_folder
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  backbone: timm/test_efficientnet
+  weights: null
+  image_size: 32
+  estimator: loo
+  gamma: auto
+  pooling: auto
+  priors: uniform
+  class_names: null
+  preprocessing: null
+  pretrained: false
+data:
+  class_path: rqda_torch.lightning.ImageFolderData
+  init_args:
+    train_dir: photos
+    val_dir: null
+    test_dir: null
+    predict_dir: null
+    batch_size: 64
+    num_workers: 0
+images: null
+output: predictions.csv
+ckpt_path: null
+weights_only: null

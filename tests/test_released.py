@@ -1,0 +1,136 @@
+"""What the release at commit 1b017be wrote and named. Never regenerate the files in format1/."""
+
+import csv
+import inspect
+import pickle
+import pkgutil
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, assert_close, assert_same_fit
+from PIL import Image
+from sklearn.base import clone
+
+from rqda_torch import ClassStatistics, ImprovedRQDAHead, StandardRQDAHead
+from rqda_torch.lightning import ImageClassifier
+from rqda_torch.lightning.cli import main
+
+FILES = ROOT / "tests/format1"
+
+# Each name, with the parameters that a caller could pass by position.
+NAMES = {
+    "rqda_torch:ClassStatistics": "in_features num_classes",
+    "rqda_torch:ClassStatistics.update": "self features labels sample_weight",
+    "rqda_torch:FitReport": "estimator estimated_error pooling classes candidates notes",
+    "rqda_torch:ImprovedRQDAHead": "in_features num_classes estimator",
+    "rqda_torch:ImprovedRQDAHead.fit": "self features labels sample_weight",
+    "rqda_torch:NotFittedError": "",
+    "rqda_torch:StandardRQDAHead": "in_features num_classes",
+    "rqda_torch:theory": "",
+    "rqda_torch.configs": "",
+    "rqda_torch.head:ImprovedRQDAHead": "",
+    "rqda_torch.head:StandardRQDAHead": "",
+    "rqda_torch.lightning:DigitsData": "largest smallest batch_size num_workers",
+    "rqda_torch.lightning:FashionMNISTData": "root largest smallest batch_size num_workers",
+    "rqda_torch.lightning:ImageClassifier": (
+        "backbone weights image_size estimator gamma pooling priors class_names preprocessing pretrained"
+    ),
+    "rqda_torch.lightning:ImageFolderData": "train_dir val_dir test_dir predict_dir batch_size num_workers",
+    "rqda_torch.lightning:RQDAClassifierModule": "backbone head class_names",
+    "rqda_torch.lightning:RQDARefitCallback": "head embed dataloader every_n_epochs every_n_steps",
+    "rqda_torch.lightning.callback:RQDARefitCallback": "",
+    "rqda_torch.lightning.cli:main": "arguments",
+    "rqda_torch.lightning.data:DigitsData": "",
+    "rqda_torch.lightning.data:FashionMNISTData": "",
+    "rqda_torch.lightning.data:ImageFolderData": "",
+    "rqda_torch.lightning.module:ImageClassifier": "",
+    "rqda_torch.lightning.module:RQDAClassifierModule": "",
+    "rqda_torch.report:Candidate": "pooling gamma loss error chosen",
+    "rqda_torch.report:ClassReport": "label name count prior gamma recall recall_low recall_high",
+    "rqda_torch.report:FitReport": "",
+    "rqda_torch.sklearn:ImprovedRQDAClassifier": "estimator",
+    "rqda_torch.sklearn:ImprovedRQDAClassifier.partial_fit": "self X y classes sample_weight",
+    "rqda_torch.statistics:ClassStatistics": "",
+    "rqda_torch.theory:GaussianPair": "",
+    "rqda_torch.theory:ScoreMoments": "",
+    "rqda_torch.theory:fixed_point": "covariance gamma degrees",
+}
+
+
+@pytest.mark.parametrize(("name", "parameters"), NAMES.items(), ids=NAMES)
+def test_released_names_import(name, parameters):
+    found = pkgutil.resolve_name(name)
+    if expected := parameters.split():
+        assert list(inspect.signature(found).parameters)[: len(expected)] == expected
+
+
+@pytest.mark.parametrize(
+    "name", ["loo", "loo_wide", "loo_dominant", "loo_span", "loo_absent", "rmt", "paper", "standard"]
+)
+def test_heads_of_format_1_open(name):
+    saved = torch.load(FILES / f"head_{name}.pt", weights_only=True)
+    head = (StandardRQDAHead if name == "standard" else ImprovedRQDAHead)(
+        saved["queries"].shape[1], saved["logits"].shape[1]
+    )
+    head.load_state_dict(saved["state_dict"])
+    assert_close(head(saved["queries"]), saved["logits"])
+    assert_close(head.ood_score(saved["queries"]), saved["ood_score"])
+    assert_close(head.gammas, saved["gammas"])
+    if name != "standard":
+        assert_close(head.set_priors("empirical").estimated_error, saved["error_with_empirical_priors"])
+
+
+def test_statistics_of_format_1_open_and_merge_with_new_rows():
+    saved = torch.load(FILES / "statistics.pt", weights_only=True)
+    rows, labels = saved["rows"], saved["labels"]
+    statistics = ClassStatistics.from_state_dict(saved["state_dict"])
+    assert_close(statistics.scatter(2) / (statistics.counts[2] - 1), rows[labels == 2].T.cov())
+    statistics.update(rows + 1, labels)
+    expected = ClassStatistics(4, 3, sample_size=8).update(torch.cat([rows, rows + 1]), labels.repeat(2))
+    assert_same_fit(*(ImprovedRQDAHead(4, 3).fit_statistics(s) for s in (statistics, expected)), rows)
+
+
+def test_objects_saved_whole_open_and_fit_again():
+    saved = torch.load(FILES / "whole.pt", weights_only=False)
+    head, rows, labels = saved["head"], saved["rows"], saved["labels"]
+    assert_close(head(saved["queries"]), saved["logits"])
+    for row, expected in zip(head.report().to_dict()["classes"], saved["report"]["classes"], strict=True):
+        assert {name: row[name] for name in expected} == pytest.approx(expected)
+    assert_same_fit(head.fit(rows, labels), ImprovedRQDAHead(5, 3, priors=[1, 2, 3]).fit(rows, labels), rows)
+    assert_close(saved["unfitted"].fit_statistics(saved["statistics"]).gammas[0], 0.5)
+    assert saved["statistics"].update(rows, labels).counts.tolist() == [24, 60, 100]
+
+
+def test_a_pickled_classifier_opens_and_learns_on():
+    saved = pickle.loads((FILES / "classifier.pickle").read_bytes())
+    classifier, rows, labels = saved["classifier"], np.array(saved["rows"]), saved["labels"]
+    assert_close(classifier.predict_proba(rows), saved["probabilities"])
+    assert_close(classifier.estimated_error_, saved["estimated_error"])
+    expected = clone(classifier).fit(np.r_[rows, -rows], labels * 2)
+    assert_close(classifier.partial_fit(-rows, labels).predict_proba(rows), expected.predict_proba(rows))
+
+
+def probabilities(path):
+    rows = csv.DictReader(Path(path).read_text().splitlines())
+    return [[float(row["p(dark)"]), float(row["p(light)"])] for row in rows]
+
+
+def test_a_checkpoint_and_a_config_of_the_command_line():
+    shutil.copytree(FILES / "command", ".", dirs_exist_ok=True)
+    expected = probabilities("expected.csv")
+    main(["predict", "--ckpt_path=head.ckpt", "--images=photos"])
+    assert_close(probabilities("predictions.csv"), expected, 1e-3)
+    module = ImageClassifier.load_from_checkpoint("head.ckpt", weights_only=True).eval()
+    image = module.preprocessing(Image.open("photos/dark/0.png"))
+    assert_close(module(image[None]).softmax(1)[0], expected[0], 1e-3)
+
+    main(["fit", "--config=config.yaml"])
+    again = ImageClassifier.load_from_checkpoint("runs/image_folder/head.ckpt").eval()
+    assert_close(
+        again.backbone(again.preprocessing(Image.open("photos/dark/0.png"))[None]),
+        module.backbone(image[None]),
+    )
+    assert [row.count for row in again.head.report().classes] == [4, 6]
