@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rqda_torch import _fitting, _inputs
-from rqda_torch._fit import Fit
-from rqda_torch._numerics import float64_device, no_autocast, plain_tensors
-from rqda_torch._scorer import Scorer
-from rqda_torch._state import SealedState, seal
+from rqda_torch._checks import inputs
+from rqda_torch._checks.devices import float64_device, no_autocast, plain_tensors
+from rqda_torch._fitting import pipeline
+from rqda_torch._rule.fit import Fit
+from rqda_torch._rule.scorer import Scorer
+from rqda_torch._storage.envelope import SealedState, seal
 from rqda_torch.statistics import ClassStatistics
 
 _CHUNK_ROWS = 4096  # Bounds the memory of the forward pass.
@@ -35,10 +36,10 @@ class QuadraticHead(nn.Module):
 
     def __init__(self, in_features: int, num_classes: int, gamma: float | str, priors: Any) -> None:
         super().__init__()
-        self.in_features = _inputs.as_integer(in_features, "in_features", 1)
-        self.num_classes = _inputs.as_integer(num_classes, "num_classes", 2)
-        self.gamma = _inputs.as_regulariser(gamma, "gamma")
-        self.priors = _inputs.as_priors(priors, self.num_classes)
+        self.in_features = inputs.as_integer(in_features, "in_features", 1)
+        self.num_classes = inputs.as_integer(num_classes, "num_classes", 2)
+        self.gamma = inputs.as_regulariser(gamma, "gamma")
+        self.priors = inputs.as_priors(priors, self.num_classes)
         self._device = torch.get_default_device()
         self._fit: Fit | None = None
         self._scorers: list[Scorer] = []  # for float32, then float64
@@ -69,10 +70,10 @@ class QuadraticHead(nn.Module):
         A weight of 2 in `sample_weight` `(n,)` is the same as passing the row twice.
         """
         statistics = ClassStatistics(self.in_features, self.num_classes, device=self._device)
-        rows = _inputs.as_rows(features, self.in_features)
-        labels = _inputs.as_labels(labels, len(rows), self.num_classes, statistics.device)
+        rows = inputs.as_rows(features, self.in_features)
+        labels = inputs.as_labels(labels, len(rows), self.num_classes, statistics.device)
         if sizes := labels.unique(return_counts=True)[1].tolist():
-            _fitting.require_memory(sizes, self.in_features, self.estimator, statistics.device)
+            pipeline.require_memory(sizes, self.in_features, self.estimator, statistics.device)
         return self.fit_statistics(statistics.update(rows, labels, sample_weight))
 
     @plain_tensors()
@@ -87,15 +88,15 @@ class QuadraticHead(nn.Module):
             statistics = ClassStatistics(*sizes, sample_size=statistics.sample_size, device=device).merge(
                 statistics
             )
-        self._install(_fitting.fit(statistics, self.estimator, self.gamma, self.pooling, self.priors))
+        self._install(pipeline.fit(statistics, self.estimator, self.gamma, self.pooling, self.priors))
         return self
 
     def set_priors(self, priors: Any) -> Self:
         """Move the operating point without a refit. The priors also hold for later fits."""
-        priors = _inputs.as_priors(priors, self.num_classes)
+        priors = inputs.as_priors(priors, self.num_classes)
         if self._fit is not None:
             with plain_tensors():
-                weights = _fitting.class_priors(priors, self._fit.counts)
+                weights = pipeline.class_priors(priors, self._fit.counts)
                 self._install(replace(self._fit, priors=weights, biases=self._fit.evidence.biases(weights)))
         self.priors = priors
         return self
@@ -146,10 +147,10 @@ class QuadraticHead(nn.Module):
 
     def _score(self, features: Any, function: Callable[[Scorer, Tensor], Tensor]) -> Tensor:
         self._fitted()
-        array = features if torch.compiler.is_compiling() else _inputs.as_array(features, "features")
+        array = features if torch.compiler.is_compiling() else inputs.as_array(features, "features")
         if array.ndim == 1 and len(array) == 0:
             array = array.reshape(0, self.in_features)
-        _inputs.check_width(array.shape, self.in_features)
+        inputs.check_width(array.shape, self.in_features)
         if isinstance(array, np.ndarray):
             double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
         else:
@@ -160,7 +161,7 @@ class QuadraticHead(nn.Module):
         if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
             chunks = [rows[i : i + _CHUNK_ROWS] for i in range(0, max(len(rows), 1), _CHUNK_ROWS)]
         with no_autocast(scorer.device):
-            scores = torch.cat([function(scorer, _inputs.to_tensor(c, dtype, scorer.device)) for c in chunks])
+            scores = torch.cat([function(scorer, inputs.to_tensor(c, dtype, scorer.device)) for c in chunks])
         return scores.reshape((*array.shape[:-1], *scores.shape[1:]))
 
     @plain_tensors()

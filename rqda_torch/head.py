@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import torch
 
-from rqda_torch import _inputs
 from rqda_torch._base import QuadraticHead
-from rqda_torch._estimators.loo import HeldOutEvidence
-from rqda_torch._estimators.recall import allowed_misses
+from rqda_torch._checks import inputs
+from rqda_torch._fitting.estimators.loo import HeldOutEvidence
+from rqda_torch._fitting.estimators.recall import allowed_misses
 from rqda_torch.report import FitReport, _class_errors, _summarise
 
 __all__ = ["ImprovedRQDAHead", "StandardRQDAHead"]
@@ -50,7 +50,7 @@ class ImprovedRQDAHead(QuadraticHead):
                 f'"paper" is a binary estimator: it takes two classes, not {num_classes}. Use "rmt" or "loo"'
             )
         self.estimator = estimator
-        self.pooling = _inputs.as_regulariser(pooling, "pooling")
+        self.pooling = inputs.as_regulariser(pooling, "pooling")
         if estimator != "loo" and self.pooling not in ("auto", 0):
             raise ValueError(
                 f'pooling={pooling} needs estimator="loo"; {estimator!r} does not pool covariances'

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from rqda_torch import _plots
-from rqda_torch._estimators.loo import HeldOutEvidence
-from rqda_torch._estimators.recall import wilson_interval
-from rqda_torch._estimators.standard import Determinants
-from rqda_torch._fit import Fit
+from rqda_torch._fitting.estimators.loo import HeldOutEvidence
+from rqda_torch._fitting.estimators.recall import wilson_interval
+from rqda_torch._fitting.estimators.standard import Determinants
+from rqda_torch._rule.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

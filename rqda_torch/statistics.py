@@ -7,10 +7,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from rqda_torch import _inputs, _memory
-from rqda_torch._numerics import float64_device, plain_tensors
-from rqda_torch._state import SealedState, seal
-from rqda_torch._summary import ClassSummary, Moments
+from rqda_torch._checks import inputs, memory
+from rqda_torch._checks.devices import float64_device, plain_tensors
+from rqda_torch._statistics.summary import ClassSummary, Moments
+from rqda_torch._storage.envelope import SealedState, seal
 
 __all__ = ["ClassStatistics"]
 
@@ -36,11 +36,11 @@ class ClassStatistics:
         sample_size: int | None = None,
         device: torch.device | str = "cpu",
     ) -> None:
-        self.in_features = _inputs.as_integer(in_features, "in_features", 1)
-        self.num_classes = _inputs.as_integer(num_classes, "num_classes", 2)
+        self.in_features = inputs.as_integer(in_features, "in_features", 1)
+        self.num_classes = inputs.as_integer(num_classes, "num_classes", 2)
         if sample_size is None:
             sample_size = min(4096, max(64, 2**16 // self.num_classes))
-        self.sample_size = _inputs.as_integer(sample_size, "sample_size", 2)
+        self.sample_size = inputs.as_integer(sample_size, "sample_size", 2)
         self.device = float64_device(torch.device(device))
         self._classes: dict[int, ClassSummary] = {}
 
@@ -50,13 +50,13 @@ class ClassStatistics:
 
         A weight of 2 in `sample_weight` `(n,)` is the same as passing the row twice.
         """
-        rows = _inputs.as_rows(features, self.in_features)
-        labels = _inputs.as_labels(labels, len(rows), self.num_classes, self.device)
-        weights = _inputs.as_weights(sample_weight, len(rows), self.device)
+        rows = inputs.as_rows(features, self.in_features)
+        labels = inputs.as_labels(labels, len(rows), self.num_classes, self.device)
+        weights = inputs.as_weights(sample_weight, len(rows), self.device)
         if len(rows) > self.in_features:
             self._require_memory(labels)
-        _inputs.check_finite(rows, self.device)
-        for span, chunk in _inputs.float64_chunks(rows, self.device):
+        inputs.check_finite(rows, self.device)
+        for span, chunk in inputs.float64_chunks(rows, self.device):
             counted = weights[span].nonzero()[:, 0]
             owners, order = labels[span][counted].sort(stable=True)
             present, sizes = owners.unique_consecutive(return_counts=True)
@@ -180,4 +180,4 @@ class ClassStatistics:
 
     def _require_memory(self, labels: Tensor) -> None:
         kept = labels.bincount().clamp(max=self.sample_size + self.in_features).sum()
-        _memory.require(float(kept) * self.in_features, self.device, f"Adding this batch to {self}")
+        memory.require(float(kept) * self.in_features, self.device, f"Adding this batch to {self}")

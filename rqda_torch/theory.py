@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rqda_torch import _inputs
+from rqda_torch._checks import inputs
 
 __all__ = ["GaussianPair", "ScoreMoments", "fixed_point"]
 
@@ -81,7 +81,7 @@ class GaussianPair:
         p = shapes[2][0]
         if shapes != [(p,), (p,), (p, p), (p, p)]:
             raise ValueError(f"expected means of shape (p,) and covariances of shape (p, p), not {shapes}")
-        self._counts = [_inputs.as_integer(count, "counts", 2) for count in counts]
+        self._counts = [inputs.as_integer(count, "counts", 2) for count in counts]
         self._degrees = [count - finite_size for count in self._counts]
         self._mean_noise = [finite_size / count for count in self._counts]
         self._spectra = [torch.linalg.eigh(covariance) for covariance in self._covariances]
@@ -151,8 +151,8 @@ def _trace(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _float64(data: Any, name: str) -> Tensor:
-    array = _inputs.as_array(data, name)
-    tensor = _inputs.to_tensor(
+    array = inputs.as_array(data, name)
+    tensor = inputs.to_tensor(
         array, torch.float64, array.device if isinstance(array, Tensor) else torch.device("cpu")
     )
     if not tensor.isfinite().all():
@@ -178,7 +178,7 @@ def _gamma(gamma: float) -> float:
 
 
 def _priors(priors: Sequence[float]) -> list[float]:
-    weights = _inputs.as_priors(priors, 2)
+    weights = inputs.as_priors(priors, 2)
     if isinstance(weights, str):
         raise ValueError(f"priors must be two positive weights, not {priors!r}")
     return [weight / sum(weights) for weight in weights]

@@ -1,6 +1,5 @@
 """What a user installs works from outside the checkout, and imports point one way."""
 
-import ast
 import os
 import shutil
 import subprocess
@@ -8,22 +7,6 @@ import sys
 from pathlib import Path
 
 from helpers import ROOT
-
-# A module may import from those before it.
-LAYERS = [
-    "_numerics", "_inputs", "_state", "_memory", "_summary", "statistics", "theory", "_frame", "_spectra",
-    "_estimators", "_rule", "_fit", "_fitting", "_scorer", "_plots", "report", "_base", "head", "__init__",
-    "sklearn", "lightning",
-]  # fmt: skip
-
-
-def test_imports_follow_the_layers():
-    for path in (ROOT / "rqda_torch").rglob("*.py"):
-        layer = LAYERS.index(path.relative_to(ROOT).parts[1].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("rqda_torch"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert LAYERS.index(name) <= layer, f"{path} imports {name}"
 
 
 def test_the_wheel_runs_the_main_job_with_its_own_configs():

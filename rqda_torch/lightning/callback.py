@@ -12,10 +12,10 @@ from torch import nn
 from typing_extensions import override
 
 from rqda_torch._base import NotFittedError, QuadraticHead
-from rqda_torch._inputs import as_integer
-from rqda_torch._state import checksum
+from rqda_torch._checks.inputs import as_integer
+from rqda_torch._storage.envelope import checksum
 from rqda_torch.head import ImprovedRQDAHead
-from rqda_torch.lightning import _batches, _embedding, _isolation, _loaders, _ranks
+from rqda_torch.lightning._refit import batches, embedding, isolation, loaders, ranks
 from rqda_torch.statistics import ClassStatistics
 
 __all__ = ["RQDARefitCallback"]
@@ -45,11 +45,11 @@ class RQDARefitCallback(Callback):
         every_n_steps: int | None = None,
     ) -> None:
         if not isinstance(head, str):
-            raise TypeError(f'head must be an attribute path such as "head", not {_batches.describe(head)}')
+            raise TypeError(f'head must be an attribute path such as "head", not {batches.describe(head)}')
         if isinstance(embed, nn.Module) or not (isinstance(embed, str) or callable(embed)):
             raise TypeError(
                 'embed must be an attribute path such as "backbone", or a function (module, batch) -> '
-                f"(features, labels), not {_batches.describe(embed)}"
+                f"(features, labels), not {batches.describe(embed)}"
             )
         if every_n_epochs is None and every_n_steps is None:
             every_n_epochs = 1
@@ -154,21 +154,21 @@ class RQDARefitCallback(Callback):
 
     def _refit(self, trainer: Trainer, module: LightningModule) -> None:
         head, (embed, producer) = self._head(module), self._embedder(module)
-        with _isolation.fixed_seed(module.device):
-            loader = _loaders.checked(self._loader(trainer, module))
+        with isolation.fixed_seed(module.device):
+            loader = loaders.checked(self._loader(trainer, module))
         weights = [checksum(tensor) for tensor in chain(producer.parameters(), producer.buffers())]
         reloads = trainer.reload_dataloaders_every_n_epochs  # type: ignore[attr-defined]
         epoch = trainer.fit_loop.epoch_progress.current.ready - 1
-        data = _loaders.row_count(loader), max(epoch, 0) // reloads if reloads else 0
+        data = loaders.row_count(loader), max(epoch, 0) // reloads if reloads else 0
 
         def fingerprint() -> int:
             fit = head.gammas.tolist() if head.is_fitted else None
             return zlib.crc32(repr((weights, data, head.gamma, head.pooling, head.estimator, fit)).encode())
 
         # Rank 0 decides, because all ranks embed with its buffers and the checkpoint holds its state.
-        if _ranks.gather(fingerprint() != self._fingerprint)[0]:
+        if ranks.gather(fingerprint() != self._fingerprint)[0]:
             statistics = ClassStatistics(head.in_features, head.num_classes, device=head.device)
-            head.fit_statistics(_embedding.collect(trainer, module, loader, embed, statistics))
+            head.fit_statistics(embedding.collect(trainer, module, loader, embed, statistics))
             self._fingerprint = fingerprint()
             for logger in trainer.loggers:
                 logger.log_metrics(self._metrics(head), step=trainer.global_step)
@@ -193,24 +193,24 @@ class RQDARefitCallback(Callback):
                 f"Pass head={found[0]!r}" if found else "Put one on the module, and pass its path as head="
             )
             raise TypeError(
-                f"head={self.head!r} is {_batches.describe(head)}, not an ImprovedRQDAHead. {remedy}"
+                f"head={self.head!r} is {batches.describe(head)}, not an ImprovedRQDAHead. {remedy}"
             )
         return head
 
-    def _embedder(self, module: LightningModule) -> tuple[_embedding.Embed, nn.Module]:
+    def _embedder(self, module: LightningModule) -> tuple[embedding.Embed, nn.Module]:
         """The function that embeds a batch, and the module whose weights it may depend on."""
         if not isinstance(self.embed, str):
             return self.embed, module
         backbone = _resolve(module, self.embed, "embed")
         if not callable(backbone):
             raise TypeError(
-                f"embed={self.embed!r} is {_batches.describe(backbone)}. Pass the path of the module "
+                f"embed={self.embed!r} is {batches.describe(backbone)}. Pass the path of the module "
                 "or method that turns inputs into features"
             )
 
         def embed(_: LightningModule, batch: Any) -> tuple[Any, Any]:
-            labels = _batches.labels_of(batch)
-            return _batches.features_of(backbone(_batches.inputs_of(batch))), labels
+            labels = batches.labels_of(batch)
+            return batches.features_of(backbone(batches.inputs_of(batch))), labels
 
         # A batch hook can use any of the module's weights.
         alone = isinstance(backbone, nn.Module) and not is_overridden("on_after_batch_transfer", module)

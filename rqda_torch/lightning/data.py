@@ -12,8 +12,8 @@ from torch.utils.data import DataLoader
 from torchvision.datasets import FashionMNIST
 from typing_extensions import override
 
-from rqda_torch._inputs import as_integer
-from rqda_torch.lightning._images import Images, find_classes, find_images
+from rqda_torch._checks.inputs import as_integer
+from rqda_torch._vision.images import Images, find_classes, find_images
 
 __all__ = ["DigitsData", "FashionMNISTData", "ImageFolderData"]
 

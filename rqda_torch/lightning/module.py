@@ -10,10 +10,11 @@ from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
 from typing_extensions import override
 
-from rqda_torch._inputs import as_labels
+from rqda_torch._checks.inputs import as_labels
+from rqda_torch._vision import backbones
+from rqda_torch._vision.images import Preprocessing
 from rqda_torch.head import ImprovedRQDAHead
-from rqda_torch.lightning import _backbones, _batches
-from rqda_torch.lightning._images import Preprocessing
+from rqda_torch.lightning._refit import batches
 from rqda_torch.lightning.callback import RQDARefitCallback
 
 __all__ = ["ImageClassifier", "RQDAClassifierModule"]
@@ -49,7 +50,7 @@ class RQDAClassifierModule(LightningModule):
 
     @override
     def forward(self, inputs: Any) -> Tensor:
-        return self.head(_batches.features_of(self.backbone(inputs)))
+        return self.head(batches.features_of(self.backbone(inputs)))
 
     @override
     def train(self, mode: bool = True) -> Self:
@@ -80,7 +81,7 @@ class RQDAClassifierModule(LightningModule):
 
     @override
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        return self(_batches.inputs_of(batch)).softmax(-1)
+        return self(batches.inputs_of(batch)).softmax(-1)
 
     @override
     def on_validation_epoch_end(self) -> None:
@@ -101,8 +102,8 @@ class RQDAClassifierModule(LightningModule):
     def _tally(self, batch: Any, batch_idx: int, index: int, loaders: Any) -> None:
         """Count the rows and the hits of each class."""
         classes = self.head.num_classes
-        predicted = self.head.predict(_batches.features_of(self.backbone(_batches.inputs_of(batch)))).cpu()
-        labels = as_labels(_batches.labels_of(batch), len(predicted), classes, predicted.device)
+        predicted = self.head.predict(batches.features_of(self.backbone(batches.inputs_of(batch)))).cpu()
+        labels = as_labels(batches.labels_of(batch), len(predicted), classes, predicted.device)
         if batch_idx == 0 or index not in self._tallies:
             self._tallies[index], self._rows_seen[index] = torch.zeros(2, classes, dtype=torch.int64), 0
         sampler = getattr(loaders[index] if isinstance(loaders, list | tuple) else loaders, "sampler", None)
@@ -161,10 +162,10 @@ class ImageClassifier(RQDAClassifierModule):
         preprocessing: dict[str, Any] | None = None,
         pretrained: bool = True,
     ) -> None:
-        network, own = _backbones.load(backbone, weights, image_size, pretrained)
+        network, own = backbones.load(backbone, weights, image_size, pretrained)
         prepare = Preprocessing(**{**asdict(own), **(preprocessing or {})})
         with torch.no_grad():
-            width = _batches.features_of(network.eval()(torch.zeros(1, 3, prepare.size, prepare.size))).shape[
+            width = batches.features_of(network.eval()(torch.zeros(1, 3, prepare.size, prepare.size))).shape[
                 1
             ]
         # Until `setup` finds the classes, a head of any size holds the settings.

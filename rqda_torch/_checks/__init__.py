@@ -1,0 +1,1 @@
+"""Checks on input, devices and memory."""

@@ -1,0 +1,1 @@
+"""The `rqda-torch` command."""

@@ -1,0 +1,1 @@
+"""Statistics in, a rule out. `pipeline` lists the steps."""

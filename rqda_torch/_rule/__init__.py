@@ -1,0 +1,1 @@
+"""The fitted rule and its forward pass."""

@@ -1,0 +1,1 @@
+"""What `ClassStatistics` keeps of each class."""

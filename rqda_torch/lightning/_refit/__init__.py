@@ -1,0 +1,1 @@
+"""The callback's private pass over the data."""
