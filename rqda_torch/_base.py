@@ -1,4 +1,4 @@
-"""What the heads share: fitting, state and the forward pass."""
+"""What the heads share: fitting and the forward pass."""
 
 import math
 from collections.abc import Callable
@@ -7,14 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from rqda_torch._checks import inputs
 from rqda_torch._checks.devices import float64_device, no_autocast, plain_tensors
 from rqda_torch._fitting import pipeline
+from rqda_torch._fitting.needs import require_memory
 from rqda_torch._rule.fit import Fit
 from rqda_torch._rule.scorer import Scorer
-from rqda_torch._storage.envelope import SealedState, seal
+from rqda_torch._storage.module import FitModule
 from rqda_torch.statistics import ClassStatistics
 
 _CHUNK_ROWS = 4096  # Bounds the memory of the forward pass.
@@ -24,33 +25,17 @@ class NotFittedError(RuntimeError):
     """A head was used before it was fitted or loaded."""
 
 
-class QuadraticHead(nn.Module):
-    """The fit is held in neither parameters nor buffers.
+class QuadraticHead(FitModule):
+    """Fits from rows or statistics, and scores rows."""
 
-    Its shapes change from one fit to the next, a parent's `.half()` must not cast it, and DDP must not
-    broadcast it at every step. So it follows the module's device, and enters `state_dict`, by hand.
-    """
-
-    estimator: str
     pooling: float | str = 0.0
 
     def __init__(self, in_features: int, num_classes: int, gamma: float | str, priors: Any) -> None:
-        super().__init__()
-        self.in_features = inputs.as_integer(in_features, "in_features", 1)
-        self.num_classes = inputs.as_integer(num_classes, "num_classes", 2)
+        super().__init__(
+            inputs.as_integer(in_features, "in_features", 1), inputs.as_integer(num_classes, "num_classes", 2)
+        )
         self.gamma = inputs.as_regulariser(gamma, "gamma")
         self.priors = inputs.as_priors(priors, self.num_classes)
-        self._device = torch.get_default_device()
-        self._fit: Fit | None = None
-        self._scorers: list[Scorer] = []  # for float32, then float64
-
-    @property
-    def device(self) -> torch.device:
-        return self._device
-
-    @property
-    def is_fitted(self) -> bool:
-        return self._fit is not None
 
     @property
     def gammas(self) -> Tensor:
@@ -73,7 +58,7 @@ class QuadraticHead(nn.Module):
         rows = inputs.as_rows(features, self.in_features)
         labels = inputs.as_labels(labels, len(rows), self.num_classes, statistics.device)
         if sizes := labels.unique(return_counts=True)[1].tolist():
-            pipeline.require_memory(sizes, self.in_features, self.estimator, statistics.device)
+            require_memory(sizes, self.in_features, self.estimator, statistics.device)
         return self.fit_statistics(statistics.update(rows, labels, sample_weight))
 
     @plain_tensors()
@@ -88,7 +73,7 @@ class QuadraticHead(nn.Module):
             statistics = ClassStatistics(*sizes, sample_size=statistics.sample_size, device=device).merge(
                 statistics
             )
-        self._install(pipeline.fit(statistics, self.estimator, self.gamma, self.pooling, self.priors))
+        self._install(pipeline.fit(statistics, self._settings()))
         return self
 
     def set_priors(self, priors: Any) -> Self:
@@ -130,6 +115,9 @@ class QuadraticHead(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.num_classes}, gamma={self.gamma!r}, priors={self.priors!r}"
 
+    def _settings(self) -> pipeline.Settings:
+        return pipeline.Settings(self.estimator, self.gamma, self.pooling, self.priors)
+
     def _fitted(self) -> Fit:
         if self._fit is None:
             raise NotFittedError(
@@ -155,7 +143,8 @@ class QuadraticHead(nn.Module):
             double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
         else:
             double = array.dtype == torch.float64
-        scorer, dtype = self._scorers[double], torch.float64 if double else torch.float32
+        dtype = torch.float64 if double else torch.float32
+        scorer = self._scorers[dtype]
         rows = array.reshape(-1, self.in_features)
         chunks = [rows]  # A loop over the rows would fix the batch size of a compiled graph.
         if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
@@ -163,91 +152,3 @@ class QuadraticHead(nn.Module):
         with no_autocast(scorer.device):
             scores = torch.cat([function(scorer, inputs.to_tensor(c, dtype, scorer.device)) for c in chunks])
         return scores.reshape((*array.shape[:-1], *scores.shape[1:]))
-
-    @plain_tensors()
-    def _install(self, fit: Fit | None) -> None:
-        """Make `fit` current, on the head's device. Nothing changes unless all of it succeeds."""
-        scorers = []
-        if fit is not None:
-            exact = float64_device(self._device)
-            if exact.type != "meta":
-                fit = Fit.from_entries(fit.entries().__getitem__, exact, copy=False)
-            scorers = [Scorer(fit, torch.float32, self._device), Scorer(fit, torch.float64, exact)]
-        self._fit, self._scorers = fit, scorers
-
-    def _check_sizes(self, in_features: int, num_classes: int, subject: str) -> None:
-        if (in_features, num_classes) != (self.in_features, self.num_classes):
-            raise ValueError(
-                f"{subject} in_features={in_features} and num_classes={num_classes}, but this head has "
-                f"in_features={self.in_features} and num_classes={self.num_classes}"
-            )
-
-    def _sealed(self) -> dict[str, Tensor]:
-        sizes = torch.tensor([self.in_features, self.num_classes, self.is_fitted], device="cpu")
-        return seal({"sizes": sizes, **(self._fit.entries() if self._fit else {})})
-
-    @plain_tensors()
-    def _open(self, saved: SealedState) -> Fit | None:
-        in_features, num_classes, fitted = saved["sizes"].tolist()
-        self._check_sizes(in_features, num_classes, "the saved head has")
-        if not fitted:
-            return None
-        device = torch.device("cpu") if self._device.type == "meta" else float64_device(self._device)
-        fit = Fit.from_entries(saved.__getitem__, device, copy=True)
-        if (fit.estimator == "standard") != (self.estimator == "standard"):
-            raise ValueError(
-                f"a head fitted by the {fit.estimator!r} rule cannot load into {type(self).__name__}"
-            )
-        return fit
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        device = fn(torch.empty(0, dtype=torch.uint8, device=self._device)).device
-        if device != self._device:
-            self._device = device
-            self._install(self._fit)
-        return super()._apply(fn, recurse)
-
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination.update({prefix + name: tensor for name, tensor in self._sealed().items()})
-
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        local_metadata: dict[str, Any],
-        strict: bool,
-        missing_keys: list[str],
-        unexpected_keys: list[str],
-        error_msgs: list[str],
-    ) -> None:
-        own = {
-            name.removeprefix(prefix): value for name, value in state_dict.items() if name.startswith(prefix)
-        }
-        others = list(own)
-        if own.keys() & {"format_version", "checksums"}:
-            try:
-                saved = SealedState(own, "head")
-                fit = self._open(saved)
-            except ValueError as error:
-                error_msgs.append(f"{prefix.rstrip('.') or type(self).__name__}: {error}")
-                return
-            if self._device.type == "meta" and local_metadata.get("assign_to_params_buffers"):
-                self._device = own.get("counts", own["sizes"]).device
-            self._install(fit)
-            others = list(saved.unread())
-        else:  # The state of some other layer, which `strict=False` lets a caller skip.
-            missing_keys.append(prefix + "format_version")
-        rest = {prefix + name: own[name] for name in others}
-        super()._load_from_state_dict(
-            rest, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Pickles carry the versioned state. The device goes as a tensor, so that `map_location` applies."""
-        marker = torch.empty(0, device=self._device)
-        return {**super().__getstate__(), "_device": marker, "_fit": self._sealed(), "_scorers": []}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({**state, "_device": state["_device"].device})
-        self._install(self._open(SealedState(state["_fit"], "head")))

@@ -9,9 +9,9 @@ import torch
 
 from rqda_torch._base import QuadraticHead
 from rqda_torch._checks import inputs
-from rqda_torch._fitting.estimators.loo import HeldOutEvidence
-from rqda_torch._fitting.estimators.recall import allowed_misses
-from rqda_torch.report import FitReport, _class_errors, _summarise
+from rqda_torch._rule.evidence import HeldOutEvidence
+from rqda_torch._rule.recall import allowed_misses
+from rqda_torch.report import FitReport, summarise
 
 __all__ = ["ImprovedRQDAHead", "StandardRQDAHead"]
 
@@ -63,11 +63,11 @@ class ImprovedRQDAHead(QuadraticHead):
         "rmt" and "paper" assume Gaussian classes, and are far too optimistic on real features.
         """
         fit = self._fitted()
-        return float(fit.priors @ _class_errors(fit))
+        return float(fit.priors @ fit.class_errors())
 
     def report(self, class_names: Sequence[object] | None = None) -> FitReport:
         """Per-class counts, γ and estimated recall, and the candidates tried. Print it, log it or plot it."""
-        return _summarise(self._fitted(), class_names)
+        return summarise(self._fitted(), class_names)
 
     def set_min_recall(self, recall: float, label: int | None = None, *, confidence: float = 0.9) -> Self:
         """Set the bias of one class so that its recall is at least `recall`, with probability `confidence`.

@@ -5,13 +5,11 @@ from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
 
 from rqda_torch import _plots
-from rqda_torch._fitting.estimators.loo import HeldOutEvidence
-from rqda_torch._fitting.estimators.recall import wilson_interval
-from rqda_torch._fitting.estimators.standard import Determinants
+from rqda_torch._rule.evidence import HeldOutEvidence
 from rqda_torch._rule.fit import Fit
+from rqda_torch._rule.recall import wilson_interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -112,16 +110,11 @@ class FitReport:
         return "\n".join([title, *lines, *self.notes])
 
 
-def _class_errors(fit: Fit, biases: Tensor | None = None) -> Tensor:
-    assert not isinstance(fit.evidence, Determinants)
-    return fit.evidence.errors(fit.biases if biases is None else biases)
-
-
-def _summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
+def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
     names = range(len(fit.counts)) if class_names is None else class_names
     if len(names) != len(fit.counts):
         raise ValueError(f"expected {len(fit.counts)} class names, not {len(names)}")
-    errors = _class_errors(fit)
+    errors = fit.class_errors()
     held_out = isinstance(fit.evidence, HeldOutEvidence)
     rows = fit.evidence.rows() if isinstance(fit.evidence, HeldOutEvidence) else fit.counts[fit.counts > 0]
     low, high = wilson_interval(1 - errors, rows)
@@ -157,5 +150,5 @@ def _roc_curve(fit: Fit) -> tuple[list[float], list[float]]:
     direction = torch.zeros_like(fit.biases)
     direction[rare] = 1
     shifts = torch.linspace(-5, 5, 101, dtype=direction.dtype, device=direction.device).sinh()
-    errors = torch.stack([_class_errors(fit, fit.biases + shift * direction) for shift in shifts])
+    errors = torch.stack([fit.class_errors(fit.biases + shift * direction) for shift in shifts])
     return [0.0, *errors[:, 1 - rare].tolist(), 1.0], [0.0, *(1 - errors[:, rare]).tolist(), 1.0]

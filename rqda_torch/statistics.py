@@ -11,6 +11,7 @@ from rqda_torch._checks import inputs, memory
 from rqda_torch._checks.devices import float64_device, plain_tensors
 from rqda_torch._statistics.summary import ClassSummary, Moments
 from rqda_torch._storage.envelope import SealedState, seal
+from rqda_torch._storage.statistics import read_summaries, write_summaries
 
 __all__ = ["ClassStatistics"]
 
@@ -122,17 +123,15 @@ class ClassStatistics:
         summary = self._classes.get(int(label))
         return summary.moments().scatter if summary else self._zeros(self.in_features, self.in_features)
 
+    def summaries(self) -> dict[int, ClassSummary]:
+        """What is kept of each class that has rows, by label. It serves the fit, and is not public API."""
+        return dict(sorted(self._classes.items()))
+
     @plain_tensors()
     def state_dict(self) -> dict[str, Tensor]:
         """Tensors for `torch.save`. Unlike a head's state, they include the sampled training rows."""
         sizes = [self.in_features, self.num_classes, self.sample_size]
-        entries, index = {"sizes": torch.tensor(sizes, device="cpu")}, []
-        for label, summary in sorted(self._classes.items()):
-            entries[f"{label}.rows"], entries[f"{label}.weights"], dropped = summary.contents()
-            if dropped is not None:
-                entries |= {f"{label}.dropped.{name}": value for name, value in vars(dropped).items()}
-            index.append([label, summary.seen, dropped is not None])
-        return seal(entries | {"classes": torch.tensor(index, dtype=torch.int64, device="cpu")})
+        return seal({"sizes": torch.tensor(sizes, device="cpu"), **write_summaries(self.summaries())})
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any], *, device: torch.device | str = "cpu") -> Self:
@@ -141,12 +140,7 @@ class ClassStatistics:
         in_features, num_classes, sample_size = saved["sizes"].tolist()
         self = cls(in_features, num_classes, sample_size=sample_size, device=device)
         with plain_tensors():
-            for label, seen, has_dropped in saved["classes"].tolist():
-                parts = (saved[f"{label}.dropped.{name}"].clone() for name in ("weight", "mean", "scatter"))
-                dropped = Moments(*parts) if has_dropped else None
-                self._add(
-                    label, seen, saved[f"{label}.rows"].clone(), saved[f"{label}.weights"].clone(), dropped
-                )
+            self._classes = dict(read_summaries(saved, sample_size, self.device))
         return self
 
     def load_state_dict(self, state: Mapping[str, Any]) -> Self:
@@ -162,7 +156,7 @@ class ClassStatistics:
 
     def __setstate__(self, state: dict[str, Tensor]) -> None:
         device = next((value.device for name, value in state.items() if name.endswith(".rows")), "cpu")
-        vars(self).update(vars(self.from_state_dict(state, device=device)))
+        self.__dict__ = self.from_state_dict(state, device=device).__dict__
 
     def __repr__(self) -> str:
         return f"ClassStatistics(in_features={self.in_features}, num_classes={self.num_classes})"
@@ -172,7 +166,7 @@ class ClassStatistics:
 
     def _add(self, label: int, seen: int, rows: Tensor, weights: Tensor, dropped: Moments | None) -> None:
         if dropped is not None:
-            dropped = Moments(*(value.to(self.device) for value in vars(dropped).values()))
+            dropped = dropped.to(self.device)
         self._summary(label).add(rows.to(self.device), weights.to(self.device), seen, dropped)
 
     def _zeros(self, *shape: int) -> Tensor:

@@ -1,12 +1,46 @@
 """What a user installs works from outside the checkout, and imports point one way."""
 
+import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 from helpers import ROOT
+
+# A module may import from those before it.
+LAYERS = [
+    "_checks", "_statistics", "_rule", "_storage", "statistics", "theory", "_fitting", "_plots", "report",
+    "_base", "head", "__init__", "sklearn", "_vision", "lightning", "_cli",
+]  # fmt: skip
+SOURCES = {path: ast.parse(path.read_text("utf-8")) for path in (ROOT / "rqda_torch").rglob("*.py")}
+
+
+def test_imports_follow_the_layers():
+    for path, tree in SOURCES.items():
+        layer = "_cli" if path.name == "cli.py" else path.relative_to(ROOT).parts[1].removesuffix(".py")
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("rqda_torch"):
+                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert LAYERS.index(name) <= LAYERS.index(layer), f"{path} imports {name}"
+            elif isinstance(node, ast.ImportFrom) and node.module.startswith("lightning"):
+                assert layer in ("lightning", "_cli"), f"{path} imports Lightning"
+
+
+def test_no_module_reads_a_private_attribute_of_another():
+    def private_attributes(tree):
+        nodes = (node for node in ast.walk(tree) if isinstance(node, ast.Attribute))
+        return [(getattr(n.value, "id", None), n.attr) for n in nodes if re.fullmatch(r"_[a-z]\w*", n.attr)]
+
+    owned = {
+        path: {name for owner, name in private_attributes(tree) if owner == "self"}
+        for path, tree in SOURCES.items()
+    }
+    ours = set().union(*owned.values())
+    for path, tree in SOURCES.items():
+        assert not {name for _, name in private_attributes(tree)} & ours - owned[path] - {"_apply"}, path
 
 
 def test_the_wheel_runs_the_main_job_with_its_own_configs():

@@ -23,15 +23,16 @@ class Scorer:
 
         rule = fit.rule
         self.device, self.root = device, fit.estimator == "loo"
-        whitening = rule.whitening if len(rule.basis) else rule.whitening * rule.unit
-        self.whitening, self.centre, self.unit = place(whitening), place(rule.centre), place(rule.unit)
-        self.basis = place(rule.basis) if len(rule.basis) else None
+        projection = rule.whitening[:, None] * rule.axes * rule.unit
+        self.projection, self.centre, self.unit = place(projection), place(rule.centre), place(rule.unit)
+        spans_all = len(rule.axes) == len(rule.centre)
+        self.unwhitening = None if spans_all else place(rule.whitening[None] ** -2)
         # Centring inside the product saves a copy of the rows, but would cancel digits at a large offset.
-        near = self.basis is None and (rule.centre * rule.unit).square().mean() < _NEAR_OFFSET**2
-        self.shift = place(-whitening @ rule.centre) if near else None
+        near = spans_all and (rule.centre * rule.unit).square().mean() < _NEAR_OFFSET**2
+        self.shift = place(-projection @ rule.centre) if near else None
 
         plain = (~rule.complete).to(rule.means)
-        self.quadratic = place(plain[:, None] + rule.anchor[:, None] * rule.anchor_weights)
+        self.quadratic = place(plain)
         self.linear = place(-2 * plain[:, None] * rule.means)
         self.constant = place(plain * rule.means.square().sum(1))
 
@@ -55,16 +56,15 @@ class Scorer:
     def distances(self, rows: Tensor) -> Tensor:
         """q, or √q for the leave-one-out rule: `(n, p)` to `(n, classes present)`."""
         z = rows - self.centre if self.shift is None else rows
-        constant = self.constant
-        if self.basis is not None:
-            whole = z * self.unit
-            z = _product(whole, self.basis)
-            constant = constant + (whole.square().sum(1, keepdim=True) - z.square().sum(1, keepdim=True))
-        y = _product(z, self.whitening, self.shift)
+        y = _product(z, self.projection, self.shift)
         own = [
             F.linear(_square(_product(y, factors, offsets)), signs) for factors, offsets, signs in self.blocks
         ]
-        q = torch.cat(own, 1) + F.linear(y, self.linear) + F.linear(_square(y), self.quadratic) + constant
+        q = torch.cat(own, 1) + F.linear(y, self.linear, self.constant)
+        squares = _square(y)
+        q = q + squares.sum(1, keepdim=True) * self.quadratic
+        if self.unwhitening is not None:
+            q = q + ((z * self.unit).square().sum(1, keepdim=True) - F.linear(squares, self.unwhitening))
         return q.clamp(min=1e-30).sqrt() if self.root else q
 
     def logits(self, rows: Tensor) -> Tensor:

@@ -18,6 +18,9 @@ class Moments:
         centred = (rows - mean).mul_(weights.sqrt()[:, None])
         return cls(weights.sum(), mean, gram(centred))
 
+    def to(self, device: torch.device) -> "Moments":
+        return Moments(self.weight.to(device), self.mean.to(device), self.scatter.to(device))
+
     def merged(self, other: "Moments | None") -> "Moments":
         """The pairwise update of Chan, Golub and LeVeque."""
         if other is None:

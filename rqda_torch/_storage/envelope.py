@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def checksum(tensor: Tensor) -> int:
@@ -44,6 +44,7 @@ class SealedState:
                 f"the saved {what} has format version {int(version)}, which is newer than the "
                 f"format version {FORMAT_VERSION} that this release reads; upgrade rqda-torch"
             )
+        self.version = int(version)
         sums = self._tensor("checksums")
         if sums.dtype != torch.int64 or sums.shape[1:] != (2,):
             raise self._damaged("checksums", "has the wrong dtype or shape")

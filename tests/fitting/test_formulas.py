@@ -9,14 +9,16 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 from rqda_torch import ClassStatistics, ImprovedRQDAHead, StandardRQDAHead
+from rqda_torch._fitting.classes import ClassRows
 from rqda_torch._fitting.estimators.calibration import calibrate
 from rqda_torch._fitting.estimators.loo_scores import class_scores, pooled_scores
 from rqda_torch._fitting.frame import build_frame
-from rqda_torch._fitting.spectra import decompose
+from rqda_torch._fitting.sample import draw_sample
+from rqda_torch._fitting.spectra import class_gammas, decompose
 
 # Rows that span a small subspace; n < p; one class on each side of p; n > p.
 SHAPES = [((8, 20), 60), ((14, 30), 40), ((10, 70), 25), ((40, 90), 12)]
-# One class with nearly all the rows, which is not decomposed.
+# One class with nearly all the rows.
 DOMINATED = [((6, 70), 35), ((5, 30), 80), ((3, 40, 4), 45)]
 
 
@@ -96,18 +98,11 @@ def test_many_class_biases_are_the_least_squares_fit_to_the_pairwise_thresholds(
 @pytest.mark.parametrize(("counts", "width"), [*SHAPES, *DOMINATED, ((3, 9, 40, 30), 14)])
 def test_leave_one_out_scores_equal_a_brute_force_refit(counts, width):
     rows, labels = blobs(counts, width)
-    summaries = [
-        summary
-        for _, summary in sorted(ClassStatistics(width, len(counts)).update(rows, labels)._classes.items())
-    ]
-    frame = build_frame(summaries)
-    spectra = decompose(frame, 0.8, largest_gamma=1.7)
-    assert (spectra.remainder is not None) == ((counts, width) in DOMINATED)
-    gammas = spectra.gammas(torch.tensor([0.0, 1.7], dtype=torch.float64), frame.counts - 1)
-    ordered, owners = (
-        torch.cat([summary.contents()[0] for summary in summaries]).numpy(),
-        labels.sort()[0].numpy(),
-    )
+    summaries = ClassStatistics(width, len(counts)).update(rows, labels).summaries()
+    frame = build_frame([ClassRows.of(*item) for item in summaries.items()])
+    sample, spectra = draw_sample(frame), [decompose(frame, k, 0.8) for k in range(len(counts))]
+    gammas = class_gammas(frame, spectra[frame.rarest], rows.new_tensor([0.0, 1.7]), frame.counts - 1)
+    ordered, owners = torch.cat([each.rows for each in frame.classes]).numpy(), labels.sort()[0].numpy()
 
     def refit_without(row, gamma):
         rest, s = np.arange(len(ordered)) != row, frame.variance
@@ -120,8 +115,8 @@ def test_leave_one_out_scores_equal_a_brute_force_refit(counts, width):
         )
 
     expected = np.array([[refit_without(row, gamma) for row in range(len(rows))] for gamma in gammas])
-    assert_close(class_scores(spectra, gammas), expected, 1e-10)
-    assert_close(pooled_scores(frame, gammas.new_tensor([0.8]))[0], expected[0], 1e-10)
+    assert_close(class_scores(frame, sample, 0.8, spectra, gammas), expected, 1e-10)
+    assert_close(pooled_scores(frame, sample, gammas.new_tensor([0.8]))[0], expected[0], 1e-10)
 
 
 @pytest.mark.parametrize(("counts", "width"), [*SHAPES, *DOMINATED, ((5, 30, 60, 45), 14), ((4,) * 40, 10)])

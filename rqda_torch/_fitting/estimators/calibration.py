@@ -3,20 +3,11 @@
 import torch
 from torch import Tensor
 
+from rqda_torch._rule.evidence import class_sums
+
 _MAX_STEPS = 60
 _TOLERANCE = 0.02  # On the Newton decrement before the last step, times the rows: sampling noise is about K.
 _RIDGE = 1e-6  # Pins the bias of a class that overlaps no other, and the sum of the biases.
-
-
-def class_sums(values: Tensor, owners: Tensor, classes: int) -> Tensor:
-    """Sum the rows of `values` by class. `owners` is sorted. Unlike `index_add`, this is deterministic."""
-    return torch.segment_reduce(values.contiguous(), "sum", lengths=owners.bincount(minlength=classes))
-
-
-def balance(weights: Tensor, owners: Tensor, classes: int) -> tuple[Tensor, Tensor]:
-    """Weights `(N,)` that sum to 1 in each class, and the effective number of rows per class `(K,)`."""
-    weights = weights / class_sums(weights, owners, classes)[owners]
-    return weights, 1 / class_sums(weights.square(), owners, classes)
 
 
 def calibrate(

@@ -7,56 +7,17 @@ import torch
 from torch import Tensor
 
 from rqda_torch._fitting.estimators import Tuning
-from rqda_torch._fitting.estimators.calibration import balance, calibrate, class_sums
+from rqda_torch._fitting.estimators.calibration import calibrate
 from rqda_torch._fitting.estimators.loo_scores import class_scores, pooled_scores
 from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.spectra import decompose
+from rqda_torch._fitting.sample import draw_sample
+from rqda_torch._fitting.spectra import class_gammas, decompose
+from rqda_torch._rule.evidence import HeldOutEvidence, balance
 
 # The grids are densest where pretrained features end up, so they act as the prior of the choice.
 _POOLINGS = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0, 1e4)  # κ s
 _RATIOS = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # γ₀ / κ
 _BATCH_ELEMENTS = 2**19
-
-
-@dataclass(frozen=True)
-class HeldOutEvidence:
-    """The logits that N training rows got while they were left out."""
-
-    logits: Tensor  # (N, K), with equal priors
-    owners: Tensor  # (N,), sorted
-    weights: Tensor  # (N,), summing to 1 in each class
-    offsets: Tensor  # (K,): the biases in those logits
-
-    def biases(self, priors: Tensor) -> Tensor:
-        return self.offsets + priors.log()
-
-    def margins(self, biases: Tensor) -> Tensor:
-        """`(N,)`: by how much each row's own class beats its best rival under `biases`."""
-        logits, own = self.logits + (biases - self.offsets), self.owners[:, None]
-        return logits.gather(1, own)[:, 0] - logits.scatter(1, own, -torch.inf).amax(1)
-
-    def rows(self) -> Tensor:
-        """`(K,)`: the effective number of rows behind each class's estimate."""
-        return balance(self.weights, self.owners, len(self.offsets))[1]
-
-    def errors(self, biases: Tensor) -> Tensor:
-        """`(K,)`: the share of each class's margins below zero.
-
-        Counting is noisy in a small class, so the margins are smoothed by a normal kernel, after being
-        drawn towards their mean so that their variance stays the same.
-        """
-
-        def mean(values: Tensor) -> Tensor:
-            return class_sums(self.weights * values, self.owners, len(biases))
-
-        if not self.logits.any():
-            return 1 - torch.nn.functional.one_hot(biases.argmax(), len(biases)).to(biases)
-        margins, rows = self.margins(biases), self.rows()
-        centre = mean(margins)[self.owners]
-        spread = mean((margins - centre).square()).sqrt()[self.owners]
-        width = (rows ** (-1 / 3)).clamp(max=0.9)[self.owners]
-        drawn = centre + (margins - centre) * (1 - width.square()).sqrt()
-        return mean(torch.special.ndtr(-drawn / (width * spread).clamp(min=1e-300))).clamp(0, 1)
 
 
 @dataclass(frozen=True)
@@ -69,32 +30,33 @@ class _Trial:
     errors: Tensor  # (G,): balanced error, by counting
 
 
-def tune(frame: Frame, gamma: float | None, pooling: float | None) -> Tuning[HeldOutEvidence]:
+def tune(frame: Frame, gamma: float | None, pooling: float | None) -> Tuning:
     """Choose κ with γ = 0, where a candidate needs no decomposition, and then γ₀ at that κ."""
-    owners, classes = frame.sample.owners, len(frame.counts)
-    weights, sizes = balance(frame.sample.weights, owners, classes)
+    sample = draw_sample(frame)
+    owners, classes = sample.owners, len(frame.counts)
+    weights, sizes = balance(sample.weights, owners, classes)
     rows = float(classes**2 / sizes.reciprocal().sum())
     batch = max(1, _BATCH_ELEMENTS // (len(owners) * classes))
 
     tried = []
     if pooling is None:
         poolings = weights.new_tensor(_POOLINGS)
-        batches = (pooled_scores(frame, part).sqrt_() for part in poolings.split(batch))
+        batches = (pooled_scores(frame, sample, part).sqrt_() for part in poolings.split(batch))
         trial = _judge(batches, owners, weights / classes, rows)
         pooling = float((_beliefs(trial, rows) @ poolings.log()).exp())
         tried.append(torch.stack([poolings, torch.zeros_like(poolings), trial.losses, trial.errors], 1))
 
     grid = weights.new_tensor(_RATIOS) * (pooling or 1.0) if gamma is None else weights.new_tensor([gamma])
-    spectra = decompose(frame, pooling, largest_gamma=float(grid.max()))
-    gammas = spectra.gammas(grid, frame.counts - 1)
-    distances = class_scores(spectra, gammas).sqrt_()
+    spectra = [decompose(frame, k, pooling) for k in range(classes)]
+    gammas = class_gammas(frame, spectra[frame.rarest], grid, frame.counts - 1)
+    distances = class_scores(frame, sample, pooling, spectra, gammas).sqrt_()
     trial = _judge(distances.split(batch), owners, weights / classes, rows)
     tried.append(torch.stack([torch.full_like(grid, pooling), grid, trial.losses, trial.errors], 1))
 
     best = int((_beliefs(trial, rows).cumsum(0) < 0.5).sum())  # the median
     slope, offsets = trial.slopes[best], trial.biases[best].clone()
     evidence = HeldOutEvidence(offsets - slope * distances[best], owners, weights, offsets)
-    return Tuning(spectra, gammas[best], slope, evidence, torch.cat(tried))
+    return Tuning(pooling, spectra, gammas[best], slope, evidence, torch.cat(tried))
 
 
 def _judge(batches: Iterable[Tensor], owners: Tensor, weights: Tensor, rows: float) -> _Trial:

@@ -1,28 +1,16 @@
 """The paper's baseline: one γ, with the log-determinant and the log prior as the bias."""
 
-from dataclasses import dataclass
-
 import torch
-from torch import Tensor
 
 from rqda_torch._fitting.estimators import Tuning
 from rqda_torch._fitting.frame import Frame
 from rqda_torch._fitting.spectra import decompose
+from rqda_torch._rule.evidence import Determinants
 
 
-@dataclass(frozen=True)
-class Determinants:
-    offsets: Tensor  # (K,): log |H| / 2
-
-    def biases(self, priors: Tensor) -> Tensor:
-        return self.offsets + priors.log()
-
-
-def tune(frame: Frame, gamma: float) -> Tuning[Determinants]:
+def tune(frame: Frame, gamma: float) -> Tuning:
     """The traditional R-QDA rule. Nothing is chosen, so there are no candidates."""
-    spectra = decompose(frame, pooling=0.0)
-    offsets = torch.zeros_like(frame.counts)
-    for group in spectra.groups:
-        offsets[group.classes] = -(gamma * group.eigenvalues).log1p().sum(1) / 2
+    spectra = [decompose(frame, k, pooling=0.0) for k in range(len(frame.classes))]
+    offsets = torch.stack([-(gamma * each.eigenvalues).log1p().sum() / 2 for each in spectra])
     gammas, slope = torch.full_like(offsets, gamma), offsets.new_tensor(frame.variance / 2)
-    return Tuning(spectra, gammas, slope, Determinants(offsets), offsets.new_zeros(0, 4))
+    return Tuning(0.0, spectra, gammas, slope, Determinants(offsets), offsets.new_zeros(0, 4))

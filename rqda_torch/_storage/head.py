@@ -1,0 +1,69 @@
+"""The saved form of a head's fit. Every name here is part of the format."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rqda_torch._rule.distances import Rule
+from rqda_torch._rule.evidence import Determinants, GaussianEvidence, HeldOutEvidence
+from rqda_torch._rule.fit import Fit
+
+ESTIMATORS = ("loo", "rmt", "paper", "standard")  # A state names its estimator by position.
+
+# For each part of a fit: the name of a saved entry, and the field that it fills.
+_FIT = {
+    "counts": "counts",
+    "gammas": "gammas",
+    "pooling": "pooling",
+    "slope": "slope",
+    "tau": "tau",
+    "priors": "priors",
+    "biases": "biases",
+    "candidates": "candidates",
+}
+_RULE = {
+    "rule_centre": "centre",
+    "rule_unit": "unit",
+    "rule_axes": "axes",
+    "rule_whitening": "whitening",
+    "rule_means": "means",
+    "rule_ranks": "ranks",
+    "rule_factors": "factors",
+    "rule_complete": "complete",
+}
+_HELD_OUT = {
+    "held_out_logits": "logits",
+    "held_out_owners": "owners",
+    "held_out_weights": "weights",
+    "held_out_offsets": "offsets",
+}
+_GAUSSIAN = {"gaussian_gaps": "gaps", "gaussian_variances": "variances", "gaussian_widths": "widths"}
+_DETERMINANTS = {"determinants": "offsets"}
+_EVIDENCE: dict[str, tuple[Any, dict[str, str]]] = {
+    "loo": (HeldOutEvidence, _HELD_OUT),
+    "rmt": (GaussianEvidence, _GAUSSIAN),
+    "paper": (GaussianEvidence, _GAUSSIAN),
+    "standard": (Determinants, _DETERMINANTS),
+}
+NAMES = ("estimator", *_FIT, *_RULE, *_HELD_OUT, *_GAUSSIAN, *_DETERMINANTS)
+
+
+def write_fit(fit: Fit | None) -> dict[str, Tensor]:
+    """Every name is always there, empty if it does not apply, so any two heads have the same keys."""
+    entries = {name: torch.empty(0, dtype=torch.float64, device="cpu") for name in NAMES}
+    if fit is not None:
+        entries["estimator"] = torch.tensor(ESTIMATORS.index(fit.estimator), device="cpu")
+        for part, names in ((fit, _FIT), (fit.rule, _RULE), (fit.evidence, _EVIDENCE[fit.estimator][1])):
+            entries |= {name: getattr(part, field) for name, field in names.items()}
+    return entries
+
+
+def read_fit(read: Callable[[str], Tensor], device: torch.device, copy: bool) -> Fit:
+    def fields(names: dict[str, str]) -> dict[str, Tensor]:
+        return {field: read(name).detach().to(device, copy=copy) for name, field in names.items()}
+
+    estimator = ESTIMATORS[int(read("estimator"))]
+    evidence, names = _EVIDENCE[estimator]
+    return Fit(estimator, Rule(**fields(_RULE)), evidence(**fields(names)), **fields(_FIT))

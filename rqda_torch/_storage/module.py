@@ -1,0 +1,131 @@
+"""A module whose state is a fit: how that follows the device, is saved, and is loaded."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from rqda_torch._checks.devices import float64_device, plain_tensors
+from rqda_torch._rule.fit import Fit
+from rqda_torch._rule.scorer import Scorer
+from rqda_torch._storage.envelope import SealedState, seal
+from rqda_torch._storage.head import NAMES, read_fit, write_fit
+from rqda_torch._storage.migrations import head_from_format_1
+
+
+class FitModule(nn.Module):
+    """The fit is held in neither parameters nor buffers.
+
+    Its shapes change from one fit to the next, a parent's `.half()` must not cast it, and DDP must not
+    broadcast it at every step. So it follows the module's device, and enters `state_dict`, by hand.
+    """
+
+    estimator: str
+
+    def __init__(self, in_features: int, num_classes: int) -> None:
+        super().__init__()
+        self.in_features, self.num_classes = in_features, num_classes
+        self._device = torch.get_default_device()
+        self._install(None)
+
+    @property
+    def device(self) -> torch.device:
+        return self._device
+
+    @property
+    def is_fitted(self) -> bool:
+        return self._fit is not None
+
+    @plain_tensors()
+    def _install(self, fit: Fit | None) -> None:
+        """Make `fit` current, on the module's device. Nothing changes unless all of it succeeds."""
+        scorers = {}
+        if fit is not None:
+            exact = float64_device(self._device)
+            if exact.type != "meta":
+                fit = read_fit(write_fit(fit).__getitem__, exact, copy=False)
+            scorers[torch.float32] = Scorer(fit, torch.float32, self._device)
+            scorers[torch.float64] = Scorer(fit, torch.float64, exact)
+        self._fit, self._scorers = fit, scorers
+
+    def _check_sizes(self, in_features: int, num_classes: int, subject: str) -> None:
+        if (in_features, num_classes) != (self.in_features, self.num_classes):
+            raise ValueError(
+                f"{subject} in_features={in_features} and num_classes={num_classes}, but this head has "
+                f"in_features={self.in_features} and num_classes={self.num_classes}"
+            )
+
+    def _sealed(self) -> dict[str, Tensor]:
+        sizes = torch.tensor([self.in_features, self.num_classes, self.is_fitted], device="cpu")
+        return seal({"sizes": sizes, **write_fit(self._fit)})
+
+    @plain_tensors()
+    def _open(self, saved: SealedState) -> Fit | None:
+        in_features, num_classes, fitted = saved["sizes"].tolist()
+        self._check_sizes(in_features, num_classes, "the saved head has")
+        if saved.version == 1:
+            entries = head_from_format_1(saved) if fitted else {}
+        else:
+            entries = {name: saved[name] for name in NAMES}
+        if not fitted:
+            return None
+        device = torch.device("cpu") if self._device.type == "meta" else float64_device(self._device)
+        fit = read_fit(entries.__getitem__, device, copy=True)
+        if (fit.estimator == "standard") != (self.estimator == "standard"):
+            raise ValueError(
+                f"a head fitted by the {fit.estimator!r} rule cannot load into {type(self).__name__}"
+            )
+        return fit
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        device = fn(torch.empty(0, dtype=torch.uint8, device=self._device)).device
+        if device != self._device:
+            self._device = device
+            self._install(self._fit)
+        return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: tensor for name, tensor in self._sealed().items()})
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        own = {
+            name.removeprefix(prefix): value for name, value in state_dict.items() if name.startswith(prefix)
+        }
+        others = list(own)
+        if own.keys() & {"format_version", "checksums"}:
+            try:
+                saved = SealedState(own, "head")
+                fit = self._open(saved)
+            except ValueError as error:
+                error_msgs.append(f"{prefix.rstrip('.') or type(self).__name__}: {error}")
+                return
+            if self._device.type == "meta" and local_metadata.get("assign_to_params_buffers"):
+                self._device = own.get("counts", own["sizes"]).device
+            self._install(fit)
+            others = list(saved.unread())
+        else:  # The state of some other layer, which `strict=False` lets a caller skip.
+            missing_keys.append(prefix + "format_version")
+        rest = {prefix + name: own[name] for name in others}
+        super()._load_from_state_dict(
+            rest, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickles carry the versioned state. The device goes as a tensor, so that `map_location` applies."""
+        marker = torch.empty(0, device=self._device)
+        return {**super().__getstate__(), "_device": marker, "_fit": self._sealed(), "_scorers": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({**state, "_device": state["_device"].device})
+        self._install(self._open(SealedState(state["_fit"], "head")))

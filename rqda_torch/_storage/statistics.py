@@ -1,0 +1,38 @@
+"""The saved form of class statistics. Every name here is part of the format."""
+
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor
+
+from rqda_torch._statistics.summary import ClassSummary, Moments
+from rqda_torch._storage.envelope import SealedState
+
+
+def write_summaries(summaries: Mapping[int, ClassSummary]) -> dict[str, Tensor]:
+    entries, index = {}, []
+    for label, summary in summaries.items():
+        entries[f"{label}.rows"], entries[f"{label}.weights"], dropped = summary.contents()
+        if dropped is not None:
+            entries[f"{label}.dropped.weight"] = dropped.weight
+            entries[f"{label}.dropped.mean"] = dropped.mean
+            entries[f"{label}.dropped.scatter"] = dropped.scatter
+        index.append([label, summary.seen, dropped is not None])
+    return entries | {"classes": torch.tensor(index, dtype=torch.int64, device="cpu")}
+
+
+def read_summaries(
+    saved: SealedState, sample_size: int, device: torch.device
+) -> Iterator[tuple[int, ClassSummary]]:
+    def read(label: int, name: str) -> Tensor:
+        return saved[f"{label}.{name}"].to(device, copy=True)
+
+    for label, seen, has_dropped in saved["classes"].tolist():
+        dropped = None
+        if has_dropped:
+            dropped = Moments(
+                read(label, "dropped.weight"), read(label, "dropped.mean"), read(label, "dropped.scatter")
+            )
+        summary = ClassSummary(sample_size)
+        summary.add(read(label, "rows"), read(label, "weights"), seen, dropped)
+        yield label, summary
