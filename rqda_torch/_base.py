@@ -11,6 +11,7 @@ from torch import Tensor
 
 from rqda_torch._checks import inputs
 from rqda_torch._checks.devices import float64_device, no_autocast, plain_tensors
+from rqda_torch._checks.labelled import Labelled
 from rqda_torch._fitting import pipeline
 from rqda_torch._fitting.needs import require_memory
 from rqda_torch._rule.fit import Fit
@@ -28,14 +29,19 @@ class NotFittedError(RuntimeError):
 class QuadraticHead(FitModule):
     """Fits from rows or statistics, and scores rows."""
 
+    # The defaults also serve heads that were pickled without these settings.
     pooling: float | str = 0.0
+    ignore_index: int | None = -100
 
-    def __init__(self, in_features: int, num_classes: int, gamma: float | str, priors: Any) -> None:
+    def __init__(
+        self, in_features: int, num_classes: int, gamma: float | str, priors: Any, ignore_index: int | None
+    ) -> None:
         super().__init__(
             inputs.as_integer(in_features, "in_features", 1), inputs.as_integer(num_classes, "num_classes", 2)
         )
         self.gamma = inputs.as_regulariser(gamma, "gamma")
         self.priors = inputs.as_priors(priors, self.num_classes)
+        self.ignore_index = inputs.as_ignore_index(ignore_index)
 
     @property
     def gammas(self) -> Tensor:
@@ -49,17 +55,18 @@ class QuadraticHead(FitModule):
         fit = self._binary("theta")
         return float(2 * (fit.biases[1] - fit.biases[0]) / (fit.tau * math.sqrt(self.in_features)))
 
-    def fit(self, features: Any, labels: Any, sample_weight: Any = None) -> Self:
-        """Fit to `features` `(n, in_features)` and `labels` `(n,)`. A failed fit leaves the previous one.
+    def fit(self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+        """Fit to `features` `(..., in_features)` and `labels` `(...)`. A failed fit leaves the previous one.
 
-        A weight of 2 in `sample_weight` `(n,)` is the same as passing the row twice.
+        A weight of 2 in `sample_weight` is the same as passing the row twice. Rows with the same value in
+        `groups`, an integer or a string, are related, and are left out together.
         """
-        statistics = ClassStatistics(self.in_features, self.num_classes, device=self._device)
-        rows = inputs.as_rows(features, self.in_features)
-        labels = inputs.as_labels(labels, len(rows), self.num_classes, statistics.device)
-        if sizes := labels.unique(return_counts=True)[1].tolist():
-            require_memory(sizes, self.in_features, self.estimator, statistics.device)
-        return self.fit_statistics(statistics.update(rows, labels, sample_weight))
+        batch = self._labelled(features, labels, sample_weight, groups)
+        if sizes := batch.class_sizes():
+            require_memory(sizes, self.in_features, self.estimator, batch.labels.device)
+        statistics = ClassStatistics(self.in_features, self.num_classes, device=self._device, ignore_index=-1)
+        labels = batch.labels.masked_fill(batch.ignored, -1)
+        return self.fit_statistics(statistics.update(batch.rows, labels, batch.weights, groups=batch.groups))
 
     @plain_tensors()
     def fit_statistics(self, statistics: ClassStatistics) -> Self:
@@ -114,6 +121,10 @@ class QuadraticHead(FitModule):
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.num_classes}, gamma={self.gamma!r}, priors={self.priors!r}"
+
+    def _labelled(self, features: Any, labels: Any, sample_weight: Any, groups: Any) -> Labelled:
+        sizes, device = (self.in_features, self.num_classes), float64_device(self._device)
+        return Labelled.of(features, labels, sample_weight, groups, sizes, self.ignore_index, device)
 
     def _settings(self) -> pipeline.Settings:
         return pipeline.Settings(self.estimator, self.gamma, self.pooling, self.priors)

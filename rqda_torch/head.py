@@ -29,7 +29,8 @@ class ImprovedRQDAHead(QuadraticHead):
             corrections, and assumes Gaussian classes. "paper" uses them as printed, for two classes.
         gamma: γ of the rarest class in the paper's units, or "auto".
         pooling: κ, the weight of the pooled covariance, or "auto". Only "loo" pools.
-        priors: "uniform", "empirical", or one weight per class.
+        priors: "uniform", "empirical", or one weight per class, as a sequence or by label.
+        ignore_index: Training rows with this label are skipped.
     """
 
     def __init__(
@@ -41,8 +42,9 @@ class ImprovedRQDAHead(QuadraticHead):
         gamma: float | str = "auto",
         pooling: float | str = "auto",
         priors: Any = "uniform",
+        ignore_index: int | None = -100,
     ) -> None:
-        super().__init__(in_features, num_classes, gamma, priors)
+        super().__init__(in_features, num_classes, gamma, priors, ignore_index)
         if estimator not in ("loo", "rmt", "paper"):
             raise ValueError(f'estimator must be "loo", "rmt" or "paper", not {estimator!r}')
         if estimator == "paper" and num_classes != 2:
@@ -118,12 +120,19 @@ class StandardRQDAHead(QuadraticHead):
         in_features: Width of a row of features.
         num_classes: Labels run from 0 to `num_classes - 1`.
         gamma: γ in the paper's units, or "auto" for the inverse of the mean pooled variance.
-        priors: "uniform", "empirical", or one weight per class.
+        priors: "uniform", "empirical", or one weight per class, as a sequence or by label.
+        ignore_index: Training rows with this label are skipped.
     """
 
     estimator = "standard"
 
     def __init__(
-        self, in_features: int, num_classes: int = 2, *, gamma: float | str = "auto", priors: Any = "uniform"
+        self,
+        in_features: int,
+        num_classes: int = 2,
+        *,
+        gamma: float | str = "auto",
+        priors: Any = "uniform",
+        ignore_index: int | None = -100,
     ) -> None:
-        super().__init__(in_features, num_classes, gamma, priors)
+        super().__init__(in_features, num_classes, gamma, priors, ignore_index)

@@ -1,5 +1,7 @@
 """The head as a scikit-learn classifier."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +10,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from rqda_torch._checks.inputs import in_class_order
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.report import FitReport
 from rqda_torch.statistics import ClassStatistics
@@ -18,7 +21,8 @@ __all__ = ["ImprovedRQDAClassifier"]
 class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
     """Improved regularized QDA, for any labels and for data frames.
 
-    The parameters are those of `ImprovedRQDAHead`. A list of priors follows the order of `classes_`.
+    The parameters are those of `ImprovedRQDAHead`. A list of priors follows the order of `classes_`, and a
+    mapping is by label.
 
     Attributes:
         classes_: The sorted labels.
@@ -26,6 +30,9 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
         statistics_: The `ClassStatistics` that `partial_fit` adds to. They hold a sample of the rows.
         estimated_error_: The head's estimate of its error, weighted by the priors.
     """
+
+    classes_: np.ndarray
+    statistics_: ClassStatistics
 
     def __init__(
         self,
@@ -42,19 +49,21 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
         self.priors = priors
         self.device = device
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit from scratch. A failed fit leaves the previous one."""
-        return self._learn(X, y, sample_weight, classes=None, incremental=False)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit from scratch. Rows that share a value of `groups` are related. A failed fit changes nothing."""
+        return self._learn(X, y, sample_weight, groups, classes=None, incremental=False)
 
-    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None, groups: Any = None
+    ) -> Self:
         """Add rows. The result is that of one `fit` on all rows so far, in whatever order they came.
 
-        The first call needs `classes`. The head is refitted when it is next used, so a chunk costs only
-        its statistics, and may hold a single class.
+        The first call needs `classes`, and a later one may add to them. The head is refitted when it is
+        next used, so a chunk costs only its statistics, and may hold a single class.
         """
         if classes is None and not hasattr(self, "classes_"):
             raise ValueError("classes must be passed on the first call to partial_fit")
-        return self._learn(X, y, sample_weight, classes, incremental=True)
+        return self._learn(X, y, sample_weight, groups, classes, incremental=True)
 
     @property
     def head_(self) -> ImprovedRQDAHead:
@@ -87,13 +96,27 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
         """Larger means less like any class."""
         return self.head_.ood_score(self._rows(X)).cpu().numpy()
 
+    def _ordered_priors(self) -> Any:
+        is_mapping = isinstance(self.priors, Mapping)
+        return in_class_order(self.priors, self.classes_.tolist()) if is_mapping else self.priors
+
+    def _add_classes(self, classes: np.ndarray) -> None:
+        if missing := set(self.classes_.tolist()) - set(classes.tolist()):
+            raise ValueError(f"classes is not the same as on the last call: it lacks {sorted(missing)}")
+        if new := np.flatnonzero(~np.isin(classes, self.classes_)).tolist():
+            # A copy, so that a chunk that is refused leaves the classes as they were.
+            self.statistics_ = copy.deepcopy(self.statistics_).add_classes(labels=new)
+            self.classes_ = classes
+
     def _rows(self, X: Any) -> np.ndarray:
         return validate_data(self, X, reset=False, dtype=np.float64)
 
     def _logits(self, X: Any) -> torch.Tensor:
         return self.head_(self._rows(X)).cpu()
 
-    def _learn(self, X: Any, y: Any, sample_weight: Any, classes: Any, incremental: bool) -> Self:
+    def _learn(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, classes: Any, incremental: bool
+    ) -> Self:
         before = dict(vars(self))
         try:
             first = not (incremental and hasattr(self, "classes_"))
@@ -106,21 +129,22 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
                         f"the data hold only one class, {self.classes_.tolist()}; a fit needs two"
                     )
                 self.statistics_ = ClassStatistics(X.shape[1], len(self.classes_), device=self.device)
-            elif classes is not None and not np.array_equal(np.unique(classes), self.classes_):
-                raise ValueError(
-                    f"classes={classes!r} is not the same as on the first call: {self.classes_!r}"
-                )
+            elif classes is not None:
+                self._add_classes(np.unique(classes))
             if unknown := set(np.unique(y).tolist()) - set(self.classes_.tolist()):
-                raise ValueError(f"y has labels that are not in classes: {sorted(unknown)}")
+                raise ValueError(
+                    f"y has labels that are not in classes: {sorted(unknown)}. "
+                    "To add them, pass all the classes as classes="
+                )
             self._head = ImprovedRQDAHead(
                 X.shape[1],
                 len(self.classes_),
                 self.estimator,
                 gamma=self.gamma,
                 pooling=self.pooling,
-                priors=self.priors,
+                priors=self._ordered_priors(),
             ).to(self.device)
-            self.statistics_.update(X, np.searchsorted(self.classes_, y), sample_weight)
+            self.statistics_.update(X, np.searchsorted(self.classes_, y), sample_weight, groups=groups)
             if not incremental:
                 self._head.fit_statistics(self.statistics_)
         except BaseException:

@@ -1,6 +1,6 @@
 """Streaming, mergeable class moments."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -9,7 +9,9 @@ from torch import Tensor
 
 from rqda_torch._checks import inputs, memory
 from rqda_torch._checks.devices import float64_device, plain_tensors
-from rqda_torch._statistics.summary import ClassSummary, Moments
+from rqda_torch._checks.labelled import Labelled
+from rqda_torch._statistics.hashes import group_hash
+from rqda_torch._statistics.summary import ClassSummary, Rows
 from rqda_torch._storage.envelope import SealedState, seal
 from rqda_torch._storage.statistics import read_summaries, write_summaries
 
@@ -27,6 +29,7 @@ class ClassStatistics:
         num_classes: Labels run from 0 to `num_classes - 1`.
         sample_size: Rows that a large class keeps. By default 4,096, or fewer above 16 classes.
         device: Where the statistics live and are computed. The CPU stands in for MPS.
+        ignore_index: Rows with this label are skipped.
     """
 
     def __init__(
@@ -36,6 +39,7 @@ class ClassStatistics:
         *,
         sample_size: int | None = None,
         device: torch.device | str = "cpu",
+        ignore_index: int | None = -100,
     ) -> None:
         self.in_features = inputs.as_integer(in_features, "in_features", 1)
         self.num_classes = inputs.as_integer(num_classes, "num_classes", 2)
@@ -43,41 +47,66 @@ class ClassStatistics:
             sample_size = min(4096, max(64, 2**16 // self.num_classes))
         self.sample_size = inputs.as_integer(sample_size, "sample_size", 2)
         self.device = float64_device(torch.device(device))
+        self.ignore_index = inputs.as_ignore_index(ignore_index)
         self._classes: dict[int, ClassSummary] = {}
 
     @plain_tensors()
-    def update(self, features: Any, labels: Any, sample_weight: Any = None) -> Self:
-        """Add `features` `(n, in_features)` with `labels` `(n,)`. A bad batch is refused whole.
+    def update(self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+        """Add `features` `(..., in_features)` with `labels` `(...)`. A bad batch is refused whole.
 
-        A weight of 2 in `sample_weight` `(n,)` is the same as passing the row twice.
+        A weight of 2 in `sample_weight` is the same as passing the row twice. Rows with the same value in
+        `groups`, an integer or a string, are related: views of an image, say, or scans of a patient. The
+        rows of a group may come in different batches.
         """
-        rows = inputs.as_rows(features, self.in_features)
-        labels = inputs.as_labels(labels, len(rows), self.num_classes, self.device)
-        weights = inputs.as_weights(sample_weight, len(rows), self.device)
-        if len(rows) > self.in_features:
-            self._require_memory(labels)
-        inputs.check_finite(rows, self.device)
-        for span, chunk in inputs.float64_chunks(rows, self.device):
-            counted = weights[span].nonzero()[:, 0]
-            owners, order = labels[span][counted].sort(stable=True)
-            present, sizes = owners.unique_consecutive(return_counts=True)
-            for label, index in zip(present.tolist(), counted[order].split(sizes.tolist()), strict=True):
-                self._summary(label).add(chunk.index_select(0, index), weights[span][index], len(index))
+        sizes = self.in_features, self.num_classes
+        batch = Labelled.of(features, labels, sample_weight, groups, sizes, self.ignore_index, self.device)
+        if len(batch.rows) > self.in_features:
+            self._require_memory(batch)
+        batch.check_finite()
+        hashes = torch.zeros_like(batch.labels) if batch.groups is None else group_hash(batch.groups)
+        for span, chunk in batch.chunks():
+            rows = Rows(chunk, batch.weights[span], hashes[span])
+            counted = rows.weights.nonzero()[:, 0]
+            owners, order = batch.labels[span][counted].sort(stable=True)
+            present, lengths = owners.unique_consecutive(return_counts=True)
+            for label, index in zip(present.tolist(), counted[order].split(lengths.tolist()), strict=True):
+                self._summary(label).add(rows.take(index), len(index))
         return self
 
     @plain_tensors()
     def merge(self, other: "ClassStatistics") -> Self:
-        """Add everything that `other` has seen. `other` is unchanged."""
+        """Add everything that `other` has seen. `other` is unchanged, and may have fewer classes."""
         if not isinstance(other, ClassStatistics):
             raise TypeError(f"can only merge ClassStatistics, not a {type(other).__name__}")
-        for name in ("in_features", "num_classes", "sample_size"):
+        # The default sample shrinks as classes are added, and a larger sample holds the smaller one.
+        is_older = other.num_classes < self.num_classes and other.sample_size >= self.sample_size
+        for name in ("in_features",) if is_older else ("in_features", "num_classes", "sample_size"):
             if getattr(self, name) != getattr(other, name):
                 raise ValueError(
                     f"cannot merge statistics that differ in {name}: "
                     f"{getattr(self, name)} here, {getattr(other, name)} in the other"
+                    + (". Make room with add_classes" if name == "num_classes" else "")
                 )
         for label, summary in other._classes.items():
-            self._add(label, summary.seen, *summary.contents())
+            rows, dropped = summary.contents()
+            self._summary(label).add(rows.to(self.device), summary.seen, dropped and dropped.to(self.device))
+        return self
+
+    def add_classes(self, count: int = 1, *, labels: Sequence[int] | None = None) -> Self:
+        """Make room for `count` new classes, which take the next labels.
+
+        Or give them `labels` of your choice: the old classes then fill the others, in their order.
+        """
+        if labels is None:
+            labels = range(self.num_classes, self.num_classes + inputs.as_integer(count, "count", 0))
+        total = self.num_classes + len(labels)
+        remaining = sorted(set(range(total)) - set(labels))
+        if len(remaining) != self.num_classes:
+            raise ValueError(
+                f"the new labels must be distinct, and from 0 to {total - 1}, not {list(labels)}"
+            )
+        self._classes = {remaining[label]: summary for label, summary in self._classes.items()}
+        self.num_classes = total
         return self
 
     def all_reduce(self, group: "dist.ProcessGroup | None" = None) -> Self:
@@ -131,22 +160,38 @@ class ClassStatistics:
     def state_dict(self) -> dict[str, Tensor]:
         """Tensors for `torch.save`. Unlike a head's state, they include the sampled training rows."""
         sizes = [self.in_features, self.num_classes, self.sample_size]
-        return seal({"sizes": torch.tensor(sizes, device="cpu"), **write_summaries(self.summaries())})
+        ignored = torch.tensor(
+            [] if self.ignore_index is None else [self.ignore_index], dtype=torch.int64, device="cpu"
+        )
+        return seal(
+            {
+                "sizes": torch.tensor(sizes, device="cpu"),
+                "ignore_index": ignored,
+                **write_summaries(self.summaries()),
+            }
+        )
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any], *, device: torch.device | str = "cpu") -> Self:
         """Open saved statistics, ready to be fitted or added to."""
         saved = SealedState(state, "statistics")
         in_features, num_classes, sample_size = saved["sizes"].tolist()
-        self = cls(in_features, num_classes, sample_size=sample_size, device=device)
+        ignored = saved["ignore_index"].tolist() if saved.version > 1 else [-100]
+        self = cls(
+            in_features,
+            num_classes,
+            sample_size=sample_size,
+            device=device,
+            ignore_index=next(iter(ignored), None),
+        )
         with plain_tensors():
             self._classes = dict(read_summaries(saved, sample_size, self.device))
         return self
 
     def load_state_dict(self, state: Mapping[str, Any]) -> Self:
-        """Replace these statistics by saved ones of the same width and number of classes."""
+        """Replace these statistics by saved ones of the same width, with as many classes or fewer."""
         loaded = self.from_state_dict(state, device=self.device)
-        if (loaded.in_features, loaded.num_classes) != (self.in_features, self.num_classes):
+        if loaded.in_features != self.in_features or loaded.num_classes > self.num_classes:
             raise ValueError(f"cannot load {loaded} into {self}")
         self.sample_size, self._classes = loaded.sample_size, loaded._classes
         return self
@@ -164,14 +209,10 @@ class ClassStatistics:
     def _summary(self, label: int) -> ClassSummary:
         return self._classes.setdefault(label, ClassSummary(self.sample_size))
 
-    def _add(self, label: int, seen: int, rows: Tensor, weights: Tensor, dropped: Moments | None) -> None:
-        if dropped is not None:
-            dropped = dropped.to(self.device)
-        self._summary(label).add(rows.to(self.device), weights.to(self.device), seen, dropped)
-
     def _zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
-    def _require_memory(self, labels: Tensor) -> None:
-        kept = labels.bincount().clamp(max=self.sample_size + self.in_features).sum()
-        memory.require(float(kept) * self.in_features, self.device, f"Adding this batch to {self}")
+    def _require_memory(self, batch: Labelled) -> None:
+        kept = sum(min(size, self.sample_size + self.in_features) for size in batch.class_sizes())
+        values = kept * self.in_features * max(batch.rows.dtype.itemsize, 4) / 8
+        memory.require(values, self.device, f"Adding this batch to {self}")

@@ -126,10 +126,24 @@ def test_saved_statistics_can_be_added_to():
 
 
 def test_a_bad_batch_adds_nothing(monkeypatch):
-    monkeypatch.setattr("rqda_torch._checks.inputs._CHUNK_ELEMENTS", 50)
+    monkeypatch.setattr("rqda_torch._checks.labelled._CHUNK_ELEMENTS", 50)
     rows, labels = blobs((20, 60, 90), 5)
     statistics = gathered(rows, labels)
     rows[160, 2] = torch.nan
     with pytest.raises(ValueError, match="row 160 has NaN in column 2"):
         statistics.update(rows, labels)
     assert statistics.counts.tolist() == [20, 60, 90]
+
+
+@pytest.mark.parametrize("size", [5, 40])
+def test_the_sample_holds_whole_groups_however_they_arrive(size):
+    rows, labels = blobs((1200,), 4)
+    groups = torch.arange(1200) // size
+    whole = ClassStatistics(4, 2, sample_size=32).update(rows, labels, groups=groups)
+    shards = [ClassStatistics(4, 2, sample_size=32) for _ in range(2)]
+    for step, index in enumerate(torch.randperm(1200).split(50)):
+        shards[step % 2].update(rows[index], labels[index], groups=groups[index])
+    state = pickle.loads(pickle.dumps(shards[0])).merge(shards[1]).state_dict()
+    assert torch.equal(state["0.rows"], whole.state_dict()["0.rows"])
+    assert state["0.groups"].unique(return_counts=True)[1].tolist() == [size] * 8
+    assert_close(shards[0].merge(shards[1]).scatter(0) / 1199, rows.T.cov())

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rqda_torch._fitting.classes import ClassRows
-from rqda_torch._statistics.summary import gram
+from rqda_torch._statistics.moments import gram
 
 _BLOCK_ROWS = 2048  # Small classes are joined, so that one product with a p × p result serves many.
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rqda_torch._statistics.summary import ClassSummary, Moments, gram
+from rqda_torch._statistics.moments import Moments, gram
+from rqda_torch._statistics.summary import ClassSummary
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class ClassRows:
 
     @classmethod
     def of(cls, label: int, summary: ClassSummary) -> "ClassRows":
-        rows, weights, dropped = summary.contents()
+        (rows, weights, _), dropped = summary.contents()
         total = float(summary.weight())
         # Weights are frequencies, but a class never counts for less than its rows: weights may sum to 1.
         boost = max(summary.seen / total, 1.0)

@@ -5,14 +5,18 @@ from collections.abc import Iterator, Mapping
 import torch
 from torch import Tensor
 
-from rqda_torch._statistics.summary import ClassSummary, Moments
+from rqda_torch._statistics.moments import Moments
+from rqda_torch._statistics.summary import ClassSummary, Rows
 from rqda_torch._storage.envelope import SealedState
 
 
 def write_summaries(summaries: Mapping[int, ClassSummary]) -> dict[str, Tensor]:
     entries, index = {}, []
     for label, summary in summaries.items():
-        entries[f"{label}.rows"], entries[f"{label}.weights"], dropped = summary.contents()
+        rows, dropped = summary.contents()
+        entries[f"{label}.rows"] = rows.values.double()
+        entries[f"{label}.weights"] = rows.weights
+        entries[f"{label}.groups"] = rows.groups
         if dropped is not None:
             entries[f"{label}.dropped.weight"] = dropped.weight
             entries[f"{label}.dropped.mean"] = dropped.mean
@@ -34,5 +38,7 @@ def read_summaries(
                 read(label, "dropped.weight"), read(label, "dropped.mean"), read(label, "dropped.scatter")
             )
         summary = ClassSummary(sample_size)
-        summary.add(read(label, "rows"), read(label, "weights"), seen, dropped)
+        weights = read(label, "weights")
+        groups = read(label, "groups") if saved.version > 1 else torch.zeros_like(weights, dtype=torch.int64)
+        summary.add(Rows(read(label, "rows"), weights, groups), seen, dropped)
         yield label, summary

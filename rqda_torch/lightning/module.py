@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
 from typing_extensions import override
 
-from rqda_torch._checks.inputs import as_labels
+from rqda_torch._checks.labelled import as_labels
 from rqda_torch._vision import backbones
 from rqda_torch._vision.images import Preprocessing
 from rqda_torch.head import ImprovedRQDAHead
@@ -103,7 +103,14 @@ class RQDAClassifierModule(LightningModule):
         """Count the rows and the hits of each class."""
         classes = self.head.num_classes
         predicted = self.head.predict(batches.features_of(self.backbone(batches.inputs_of(batch)))).cpu()
-        labels = as_labels(batches.labels_of(batch), len(predicted), classes, predicted.device)
+        labels, ignored = as_labels(
+            batches.labels_of(batch),
+            tuple(predicted.shape),
+            classes,
+            self.head.ignore_index,
+            predicted.device,
+        )
+        labels = labels.masked_fill(ignored, -1).view_as(predicted)
         if batch_idx == 0 or index not in self._tallies:
             self._tallies[index], self._rows_seen[index] = torch.zeros(2, classes, dtype=torch.int64), 0
         sampler = getattr(loaders[index] if isinstance(loaders, list | tuple) else loaders, "sampler", None)
@@ -112,6 +119,7 @@ class RQDAClassifierModule(LightningModule):
             left = max(share - self._rows_seen[index], 0)
             predicted, labels = predicted[:left], labels[:left]
         self._rows_seen[index] += len(labels)
+        predicted, labels = predicted[labels >= 0], labels[labels >= 0]
         self._tallies[index] += torch.stack(
             [x.bincount(minlength=classes) for x in (labels, labels[predicted == labels])]
         )
