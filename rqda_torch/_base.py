@@ -20,6 +20,7 @@ from rqda_torch._storage.module import FitModule
 from rqda_torch.statistics import ClassStatistics
 
 _CHUNK_ROWS = 4096  # Bounds the memory of the forward pass.
+_MOST_KEPT_ROWS = 4096
 
 
 class NotFittedError(RuntimeError):
@@ -32,6 +33,7 @@ class QuadraticHead(FitModule):
     # The defaults also serve heads that were pickled without these settings.
     pooling: float | str = 0.0
     ignore_index: int | None = -100
+    max_rank: int | str | None = "auto"
 
     def __init__(
         self, in_features: int, num_classes: int, gamma: float | str, priors: Any, ignore_index: int | None
@@ -63,10 +65,9 @@ class QuadraticHead(FitModule):
         """
         batch = self._labelled(features, labels, sample_weight, groups)
         if sizes := batch.class_sizes():
-            require_memory(sizes, self.in_features, self.estimator, batch.labels.device)
-        statistics = ClassStatistics(self.in_features, self.num_classes, device=self._device, ignore_index=-1)
-        labels = batch.labels.masked_fill(batch.ignored, -1)
-        return self.fit_statistics(statistics.update(batch.rows, labels, batch.weights, groups=batch.groups))
+            kept = [min(size, _MOST_KEPT_ROWS + self.in_features) for size in sizes]
+            require_memory(kept, self.in_features, self.estimator, self.max_rank, batch.labels.device)
+        return self.fit_statistics(self._statistics_of(batch))
 
     @plain_tensors()
     def fit_statistics(self, statistics: ClassStatistics) -> Self:
@@ -126,8 +127,14 @@ class QuadraticHead(FitModule):
         sizes, device = (self.in_features, self.num_classes), float64_device(self._device)
         return Labelled.of(features, labels, sample_weight, groups, sizes, self.ignore_index, device)
 
+    def _statistics_of(self, batch: Labelled, sample_size: int | None = None) -> ClassStatistics:
+        sizes = self.in_features, self.num_classes
+        statistics = ClassStatistics(*sizes, sample_size=sample_size, device=self._device, ignore_index=-1)
+        labels = batch.labels.masked_fill(batch.ignored, -1)
+        return statistics.update(batch.rows, labels, batch.weights, groups=batch.groups)
+
     def _settings(self) -> pipeline.Settings:
-        return pipeline.Settings(self.estimator, self.gamma, self.pooling, self.priors)
+        return pipeline.Settings(self.estimator, self.gamma, self.pooling, self.priors, self.max_rank)
 
     def _fitted(self) -> Fit:
         if self._fit is None:

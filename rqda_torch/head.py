@@ -6,11 +6,19 @@ from dataclasses import replace
 from typing import Any, Self
 
 import torch
+from torch import Tensor
 
 from rqda_torch._base import QuadraticHead
 from rqda_torch._checks import inputs
+from rqda_torch._checks.devices import no_autocast, plain_tensors
+from rqda_torch._fitting import rescoring
+from rqda_torch._fitting.recalibration import recalibrate
+from rqda_torch._rule.caveats import LEARNT_ROWS, estimate_caveats
 from rqda_torch._rule.evidence import HeldOutEvidence
+from rqda_torch._rule.fit import Fit, Source
 from rqda_torch._rule.recall import allowed_misses
+from rqda_torch._rule.scorer import NEVER
+from rqda_torch._statistics.hashes import content_hash
 from rqda_torch.report import FitReport, summarise
 
 __all__ = ["ImprovedRQDAHead", "StandardRQDAHead"]
@@ -30,6 +38,8 @@ class ImprovedRQDAHead(QuadraticHead):
         gamma: γ of the rarest class in the paper's units, or "auto".
         pooling: κ, the weight of the pooled covariance, or "auto". Only "loo" pools.
         priors: "uniform", "empirical", or one weight per class, as a sequence or by label.
+        max_rank: Directions that each class keeps of its covariance. With "auto", "loo" keeps as few as
+            its held-out scores allow, and the other estimators keep all. None gives the exact rule.
         ignore_index: Training rows with this label are skipped.
     """
 
@@ -42,6 +52,7 @@ class ImprovedRQDAHead(QuadraticHead):
         gamma: float | str = "auto",
         pooling: float | str = "auto",
         priors: Any = "uniform",
+        max_rank: int | str | None = "auto",
         ignore_index: int | None = -100,
     ) -> None:
         super().__init__(in_features, num_classes, gamma, priors, ignore_index)
@@ -52,6 +63,7 @@ class ImprovedRQDAHead(QuadraticHead):
                 f'"paper" is a binary estimator: it takes two classes, not {num_classes}. Use "rmt" or "loo"'
             )
         self.estimator = estimator
+        self.max_rank = inputs.as_max_rank(max_rank)
         self.pooling = inputs.as_regulariser(pooling, "pooling")
         if estimator != "loo" and self.pooling not in ("auto", 0):
             raise ValueError(
@@ -62,10 +74,10 @@ class ImprovedRQDAHead(QuadraticHead):
     def estimated_error(self) -> float:
         """The expected error on new rows, weighted by the priors. It needs no validation set.
 
-        "rmt" and "paper" assume Gaussian classes, and are far too optimistic on real features.
+        "rmt" and "paper" assume Gaussian classes, and are far too optimistic on real features. It is NaN
+        if the rows were too few to tell.
         """
-        fit = self._fitted()
-        return float(fit.priors @ fit.class_errors())
+        return self._fitted().estimated_error()
 
     def report(self, class_names: Sequence[object] | None = None) -> FitReport:
         """Per-class counts, γ and estimated recall, and the candidates tried. Print it, log it or plot it."""
@@ -74,29 +86,34 @@ class ImprovedRQDAHead(QuadraticHead):
     def set_min_recall(self, recall: float, label: int | None = None, *, confidence: float = 0.9) -> Self:
         """Set the bias of one class so that its recall is at least `recall`, with probability `confidence`.
 
-        The threshold is an order statistic of the class's leave-one-out margins, as strict as the promise
+        The threshold is an order statistic of the class's held-out margins, as strict as the promise
         allows. `label` defaults to the rarest class. It holds until the next fit or `set_priors`.
         """
-        fit = self._fitted()
-        if not isinstance(fit.evidence, HeldOutEvidence):
-            raise ValueError(f'set_min_recall needs the scores of estimator="loo", not {fit.estimator!r}')
+        fit = self._held_out("set_min_recall")
+        assert isinstance(fit.evidence, HeldOutEvidence)
         for name, value in (("recall", recall), ("confidence", confidence)):
             if not 0 < value < 1:
                 raise ValueError(f"{name} must be between 0 and 1, both excluded, not {value}")
-        present = fit.counts.nonzero()[:, 0].tolist()
+        present = fit.labels.tolist()
         if label is None:
             label = min(present, key=fit.counts.__getitem__)
         if label not in present:
             raise ValueError(f"label {label!r} is not a class that the head was fitted on")
         position = present.index(label)
         mine = fit.evidence.owners == position
+        if not mine.any():
+            raise ValueError(
+                f"class {label} has no held-out scores to set a recall by; calibrate on some of its rows"
+            )
+        if fit.source == Source.LEARNT:
+            warnings.warn(f"the recall cannot be promised: {LEARNT_ROWS}", stacklevel=2)
         margins, order = fit.evidence.margins(fit.biases)[mine].sort()
-        rows = round(float(fit.evidence.rows()[position]))
+        rows = round(float(fit.evidence.rows[position]))
         misses = allowed_misses(rows, recall, confidence)
         if misses < 0:
             warnings.warn(
-                f"class {label} has {rows} rows, which support a recall of {recall:.1%} with confidence "
-                f"{1 - recall**rows:.0%} at most, not {confidence:.0%}; using its lowest score",
+                f"class {label} has {rows} rows that are independent, which support a recall of {recall:.1%} "
+                f"with confidence {1 - recall**rows:.0%} at most, not {confidence:.0%}; using its lowest score",
                 stacklevel=2,
             )
         lost = fit.evidence.weights[mine][order].cumsum(0) <= misses / rows + 1e-12
@@ -107,8 +124,74 @@ class ImprovedRQDAHead(QuadraticHead):
         self._install(replace(fit, biases=biases))
         return self
 
+    @plain_tensors()
+    def calibrate(self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+        """Set the slope, the biases and all estimates from rows that neither backbone nor head has seen.
+
+        Use it once the backbone is fine-tuned on the head's training rows, which then look too easy. A few
+        rows a class will do. The arguments are those of `fit`. It holds until the next fit.
+        """
+        fit, batch = self._held_out("calibrate"), self._labelled(features, labels, sample_weight, groups)
+        batch.check_finite()
+        used = (batch.weights * fit.counts[batch.labels]).nonzero()[:, 0]
+        used = used[batch.labels[used].argsort(stable=True)]
+        if len(batch.labels[used].unique()) < 2:
+            raise ValueError(
+                "calibrate needs rows of at least two of the classes that the head was fitted on"
+            )
+        scorer = self._scorers[torch.float64]
+        with no_autocast(scorer.device):
+            distances = torch.cat([scorer.distances(chunk.double()) for _, chunk in batch.chunks()])
+        # Without groups, only the copies of a row are known to be related.
+        sets = (
+            torch.cat([content_hash(chunk) for _, chunk in batch.chunks()])
+            if batch.groups is None
+            else batch.groups
+        )
+        owners = torch.searchsorted(fit.labels, batch.labels[used])
+        calibrated = recalibrate(fit, distances[used], owners, batch.weights[used], sets[used])
+        for caveat in estimate_caveats(calibrated, range(self.num_classes)):
+            warnings.warn(caveat, stacklevel=2)
+        self._install(calibrated)
+        return self
+
+    @plain_tensors()
+    def mark_rows_as_learnt(self) -> Self:
+        """Record that the backbone was trained on the rows of this fit, so that the report says so.
+
+        `RQDARefitCallback` calls it. The next `fit` or `calibrate` clears it.
+        """
+        fit = self._fitted()
+        self._install(replace(fit, source=torch.full_like(fit.source, Source.LEARNT.value)))
+        return self
+
+    @plain_tensors()
+    def held_out_logits(
+        self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None
+    ) -> Tensor:
+        """The logits that each training row gets while it and its relatives are left out, `(n, num_classes)`.
+
+        Pass what `fit` was given. A row whose own class scores low is hard, or mislabelled. A row that is
+        ignored, is a blend, or is all that its class has, gets NaN.
+        """
+        fit, batch = (
+            self._held_out("held_out_logits"),
+            self._labelled(features, labels, sample_weight, groups),
+        )
+        statistics = self._statistics_of(batch, sample_size=max(len(batch.rows), 2))
+        present = rescoring.held_out_logits(fit, statistics, batch, self._settings())
+        logits = present.new_full((len(present), self.num_classes), NEVER)
+        return logits.index_copy_(1, fit.labels, present)
+
+    def _held_out(self, name: str) -> Fit:
+        fit = self._fitted()
+        if fit.estimator != "loo":
+            raise ValueError(f'{name} needs the scores of estimator="loo", not {fit.estimator!r}')
+        return fit
+
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, estimator={self.estimator!r}, pooling={self.pooling!r}"
+        own = f"estimator={self.estimator!r}, pooling={self.pooling!r}, max_rank={self.max_rank!r}"
+        return f"{super().extra_repr()}, {own}"
 
 
 class StandardRQDAHead(QuadraticHead):

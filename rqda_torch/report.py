@@ -1,5 +1,6 @@
 """What a fit found, as a table, as plain data and as plots."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -7,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from rqda_torch import _plots
+from rqda_torch._rule.caveats import fit_caveats
 from rqda_torch._rule.evidence import HeldOutEvidence
-from rqda_torch._rule.fit import Fit
+from rqda_torch._rule.fit import Fit, Source
 from rqda_torch._rule.recall import wilson_interval
 
 if TYPE_CHECKING:
@@ -23,7 +25,10 @@ _GAUSSIAN_NOTE = (
 
 @dataclass(frozen=True)
 class ClassReport:
-    """One class. `recall_low` and `recall_high` bound a 95% interval on its estimated recall."""
+    """One class. `recall_low` and `recall_high` bound a 95% interval on its estimated recall.
+
+    `effective_rows` is how many independent rows its `count` is worth. A `recall` that is unknown is NaN.
+    """
 
     label: int
     name: str
@@ -33,6 +38,7 @@ class ClassReport:
     recall: float
     recall_low: float
     recall_high: float
+    effective_rows: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -61,11 +67,11 @@ class FitReport:
     candidates: tuple[Candidate, ...]
     notes: tuple[str, ...]
     _roc: tuple[list[float], list[float]] | None = field(default=None, repr=False)
+    max_rank: int | None = None  # Directions that each class kept, if not all.
 
     def to_dict(self) -> dict[str, Any]:
-        """Numbers, strings, lists and dicts, ready for JSON or a logger."""
-        items = ((name, value) for name, value in asdict(self).items() if not name.startswith("_"))
-        return {name: list(value) if isinstance(value, tuple) else value for name, value in items}
+        """Numbers, strings, lists and dicts, ready for JSON or a logger. What is unknown is None."""
+        return _plain({name: value for name, value in asdict(self).items() if not name.startswith("_")})
 
     def roc_curve(self) -> tuple[list[float], list[float]]:
         """Estimated false and true positive rates, with the rarer of two classes as the positive one."""
@@ -75,27 +81,28 @@ class FitReport:
 
     def plot_tuning(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the loss of the candidates against κ and γ₀."""
-        return _plots.tuning(self.to_dict(), ax)
+        return _plots.tuning(asdict(self), ax)
 
     def plot_recall(self, ax: "Axes | None" = None) -> "Axes":
         """Plot each class's estimated recall with its interval."""
-        return _plots.recall(self.to_dict(), ax)
+        return _plots.recall(asdict(self), ax)
 
     def plot_roc(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the estimated ROC curve and the current operating point. Two classes only."""
-        return _plots.roc(self.to_dict(), self.roc_curve(), ax)
+        return _plots.roc(asdict(self), self.roc_curve(), ax)
 
     def __str__(self) -> str:
-        table = [("class", "count", "prior", "gamma", "recall", "95% interval")]
+        table = [("class", "count", "effective", "prior", "gamma", "recall", "95% interval")]
         for row in self.classes:
             interval = f"{row.recall_low:.1%} to {row.recall_high:.1%}"
             table.append(
                 (
                     row.name,
                     f"{row.count:.10g}",
+                    f"{row.effective_rows:.0f}",
                     f"{row.prior:.3f}",
                     f"{row.gamma:.3g}",
-                    f"{row.recall:.1%}",
+                    _percent(row.recall),
                     interval,
                 )
             )
@@ -104,10 +111,32 @@ class FitReport:
             "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for name, *cells in table
         ]
         title = (
-            f"Estimated error {self.estimated_error:.1%} (estimator {self.estimator}, "
-            f"pooling {self.pooling:.3g}, {len(self.candidates)} candidates tried)"
+            f"Estimated error {_percent(self.estimated_error)} (estimator {self.estimator}, "
+            f"pooling {self.pooling:.3g}, {self.max_rank or 'all'} directions a class, "
+            f"{len(self.candidates)} candidates tried)"
         )
         return "\n".join([title, *lines, *self.notes])
+
+
+def _percent(share: float) -> str:
+    return "unknown" if math.isnan(share) else f"{share:.1%}"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def _notes(fit: Fit, names: Sequence[object]) -> tuple[str, ...]:
+    notes = [f"{caveat[0].upper()}{caveat[1:]}." for caveat in fit_caveats(fit, names)]
+    if fit.source == Source.CALIBRATION:
+        notes.append("The biases and the estimates come from calibration rows.")
+    if fit.estimator != "loo":
+        notes.append(_GAUSSIAN_NOTE + (" They describe the rule before max_rank cut it." if fit.cut else ""))
+    return tuple(notes)
 
 
 def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
@@ -115,31 +144,33 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
     if len(names) != len(fit.counts):
         raise ValueError(f"expected {len(fit.counts)} class names, not {len(names)}")
     errors = fit.class_errors()
-    held_out = isinstance(fit.evidence, HeldOutEvidence)
-    rows = fit.evidence.rows() if isinstance(fit.evidence, HeldOutEvidence) else fit.counts[fit.counts > 0]
+    rows = fit.evidence.rows if isinstance(fit.evidence, HeldOutEvidence) else fit.counts[fit.counts > 0]
     low, high = wilson_interval(1 - errors, rows)
     lone = rows <= 1
-    columns = [fit.priors, fit.gammas, 1 - errors, low.masked_fill(lone, 0), high.masked_fill(lone, 1)]
+    columns = [
+        fit.priors,
+        fit.gammas,
+        1 - errors,
+        low.masked_fill(lone, 0),
+        high.masked_fill(lone, 1),
+        fit.independent,
+    ]
     table = torch.stack([fit.counts, *map(fit.by_label, columns)], 1).tolist()
 
-    notes = [] if held_out else [_GAUSSIAN_NOTE]
-    if fit.slope == 0:
-        notes.append("The features show no signal, so the head follows the priors.")
-    if lone.any():
-        notes.append("The recall of a class with one row is a guess from the pooled covariance.")
     last = fit.candidates[:, 0] == fit.candidates[-1, 0]
     misfit = torch.where(last, (fit.candidates[:, 1] - fit.gammas.max()).abs(), torch.inf)
     chosen = len(misfit) - 1 - int(misfit.flip(0).argmin())
     return FitReport(
         estimator=fit.estimator,
-        estimated_error=float(fit.priors @ errors),
+        estimated_error=fit.estimated_error(),
         pooling=float(fit.pooling),
         classes=tuple(ClassReport(label, str(names[label]), *row) for label, row in enumerate(table)),
         candidates=tuple(
             Candidate(pooling, gamma, loss, error, index == chosen)
             for index, (pooling, gamma, loss, error) in enumerate(fit.candidates.tolist())
         ),
-        notes=tuple(notes),
+        notes=_notes(fit, names),
+        max_rank=int(fit.cut) or None,
         _roc=_roc_curve(fit) if len(fit.counts) == 2 else None,
     )
 

@@ -31,6 +31,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
         estimated_error_: The head's estimate of its error, weighted by the priors.
     """
 
+    max_rank: int | str | None = "auto"  # For classifiers that were pickled without it.
     classes_: np.ndarray
     statistics_: ClassStatistics
 
@@ -41,12 +42,14 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
         gamma: float | str = "auto",
         pooling: float | str = "auto",
         priors: Any = "uniform",
+        max_rank: int | str | None = "auto",
         device: str = "cpu",
     ) -> None:
         self.estimator = estimator
         self.gamma = gamma
         self.pooling = pooling
         self.priors = priors
+        self.max_rank = max_rank
         self.device = device
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
@@ -143,6 +146,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
                 gamma=self.gamma,
                 pooling=self.pooling,
                 priors=self._ordered_priors(),
+                max_rank=self.max_rank,
             ).to(self.device)
             self.statistics_.update(X, np.searchsorted(self.classes_, y), sample_weight, groups=groups)
             if not incremental:

@@ -24,11 +24,28 @@ def capacity(device: torch.device) -> float:
     return min(limits)
 
 
+def _address_space_left() -> float:
+    """Bytes that the process may still map under `ulimit -v`, or infinity."""
+    with suppress(ImportError, OSError, ValueError):
+        import resource  # Not on Windows.
+
+        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if limit != resource.RLIM_INFINITY:
+            statm = Path("/proc/self/statm")
+            return limit - (
+                int(statm.read_text().split()[0]) * resource.getpagesize() if statm.exists() else 0
+            )
+    return float("inf")
+
+
 def require(values: float, device: torch.device, job: str) -> None:
     """Raise MemoryError unless `values` float64 numbers fit on `device`."""
     needed, limit = 8 * values, capacity(device)
+    has = f"{device} has {limit / 1e9:,.1f} GB"
+    if device.type == "cpu" and (left := _address_space_left()) < limit:
+        limit, has = left, f"the address-space limit (ulimit -v) leaves {left / 1e9:,.1f} GB"
     if needed > limit:
         raise MemoryError(
-            f"{job} needs about {needed / 1e9:,.1f} GB of memory, but {device} has {limit / 1e9:,.1f} GB. "
-            "Use fewer features (pool or project them) or fewer classes"
+            f"{job} needs about {needed / 1e9:,.1f} GB of memory, but {has}. "
+            "Use fewer features (pool or project them), fewer classes, or a smaller max_rank"
         )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from rqda_torch._fitting.classes import ClassRows
+from rqda_torch._fitting.progress import track
 from rqda_torch._statistics.moments import gram
 
 _BLOCK_ROWS = 2048  # Small classes are joined, so that one product with a p × p result serves many.
@@ -40,26 +41,26 @@ def root_eigh(root: Tensor) -> tuple[Tensor, Tensor]:
     return eigenvalues, (vectors * eigenvalues.rsqrt()).T @ root
 
 
-def principal_axes(classes: list[ClassRows], shares: Tensor, means: Tensor) -> Axes:
-    """Of S_pooled = Σ share · S. The axes also hold the centred `means` `(K, p)`."""
+def principal_axes(classes: list[ClassRows], shares: Tensor, means: Tensor, scales: Tensor) -> Axes:
+    """Of S_pooled = Σ share · S, with columns times `scales`. They also hold the centred `means` `(K, p)`."""
     in_features = means.shape[1]
     complete = all(each.dropped is None for each in classes)
     if complete and working_width([len(each.rows) for each in classes], in_features) < in_features:
-        return _axes_of_span(torch.cat(list(_roots(classes, shares))), means)
+        return _axes_of_span(torch.cat(list(_roots(classes, shares))).mul_(scales), means * scales)
     pooled = means.new_zeros(in_features, in_features)
     for root in _roots(classes, shares):
         pooled += gram(root)
     for each, share in zip(classes, shares, strict=True):
         if each.dropped is not None:
             pooled.addcmul_(each.covariance(), share)
-    variances, directions = torch.linalg.eigh(pooled)
+    variances, directions = torch.linalg.eigh(pooled.mul_(scales).mul_(scales[:, None]))
     return Axes(directions, variances.clamp(min=0))
 
 
 def _roots(classes: list[ClassRows], shares: Tensor) -> Iterator[Tensor]:
     """Blocks of rows whose Gram matrices sum to the part of S_pooled from classes that kept every row."""
     block: list[Tensor] = []
-    for each, share in zip(classes, shares, strict=True):
+    for each, share in zip(track(classes, "covariance"), shares, strict=True):
         if each.dropped is None:
             block.append(each.residuals().mul_(each.root_weights() * share.sqrt()))
         if sum(map(len, block)) >= _BLOCK_ROWS:

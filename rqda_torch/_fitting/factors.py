@@ -1,20 +1,23 @@
 """Turn the spectra and their γ into the factors of a rule."""
 
 import torch
-from torch import Tensor
 
+from rqda_torch._fitting.estimators import Tuning
 from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.spectra import Spectrum, whitening
+from rqda_torch._fitting.spectra import whitening
 from rqda_torch._rule.distances import Rule
 
 
-def build_rule(frame: Frame, pooling: float, spectra: list[Spectrum], gammas: Tensor) -> Rule:
-    scale = whitening(frame, pooling)
+def build_rule(frame: Frame, tuning: Tuning) -> Rule:
+    scale, spectra, gammas = whitening(frame, tuning.pooling), tuning.spectra, tuning.gammas
+    has_gamma = (gammas > 0).tolist()
     ranks = [
-        len(each.eigenvalues) * (gamma > 0) for each, gamma in zip(spectra, gammas.tolist(), strict=True)
+        len(each.directions[: tuning.rank]) * used for each, used in zip(spectra, has_gamma, strict=True)
     ]
     complete = [rank == len(scale) for rank in ranks]
-    factors = scale.new_empty(sum(ranks), len(scale))
+    # Cutting changes the rule far more than float32 does, and that halves the size again.
+    dtype = torch.float64 if tuning.rank is None else torch.float32
+    factors = scale.new_empty(sum(ranks), len(scale), dtype=dtype)
     for spectrum, gamma, is_complete, own in zip(
         spectra, gammas, complete, factors.split(ranks), strict=True
     ):
@@ -24,11 +27,12 @@ def build_rule(frame: Frame, pooling: float, spectra: list[Spectrum], gammas: Te
         torch.mul(spectrum.directions[: len(own)], weights.sqrt()[:, None], out=own)
     return Rule(
         centre=frame.centre,
-        unit=torch.full_like(frame.centre, frame.variance**-0.5),
+        unit=frame.column_scales / frame.variance**0.5,
         axes=frame.axes.T.contiguous(),
         whitening=scale,
         means=frame.means * scale,
         ranks=torch.tensor(ranks, device=scale.device),
         factors=factors,
         complete=torch.tensor(complete, device=scale.device),
+        scales=tuning.scales,
     )

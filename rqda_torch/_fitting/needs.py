@@ -4,18 +4,28 @@ import torch
 
 from rqda_torch._checks import memory
 from rqda_torch._fitting.axes import working_width
+from rqda_torch._fitting.compaction import candidate_ranks
+from rqda_torch._fitting.rivals import rival_count
 from rqda_torch._fitting.sample import scored_rows
 
 
-def require_memory(sizes: list[int], in_features: int, estimator: str, device: torch.device) -> None:
-    """Refuse a fit of classes with `sizes` rows if the arrays that it holds at its peak cannot fit."""
+def require_memory(
+    sizes: list[int], in_features: int, estimator: str, max_rank: int | str | None, device: torch.device
+) -> None:
+    """Refuse a fit of classes that keep `sizes` rows if the arrays that it holds at its peak cannot fit."""
     width, classes = working_width(sizes, in_features), len(sizes)
-    directions = sum(min(size, width) for size in sizes)
-    values = 6 * directions * in_features + 8 * width * in_features
+    ranks = [min(size, width) for size in sizes]
+    values = 6 * width * in_features + 6 * classes * in_features + 4 * max(sizes) * in_features
     if estimator == "loo":
+        cuts, keep_whole = candidate_ranks(ranks, width, max_rank)
+        directions = sum(ranks) if keep_whole else sum(min(rank, cuts[-1]) for rank in ranks)
         most = scored_rows(sizes)
-        values += sum(min(size, most) for size in sizes) * (16 * classes + 3 * width)
-    elif estimator != "standard":
-        values += 128 * classes**2
+        scored = sum(min(size, most) for size in sizes)
+        pairs = scored * rival_count(scored, classes)
+        values += (
+            int(2.5 * directions * width) + scored * (in_features + width) + pairs * (7 * len(cuts) + 40)
+        )
+    else:
+        values += 4 * sum(ranks) * width + (128 * classes**2 if estimator != "standard" else 0)
     job = f"A fit of {sum(sizes):,} rows with {in_features:,} features in {classes:,} classes"
     memory.require(values, device, job)

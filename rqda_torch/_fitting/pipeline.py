@@ -1,17 +1,19 @@
 """The steps of a fit, in order."""
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from rqda_torch._fitting import compaction, diagnostics
 from rqda_torch._fitting.classes import ClassRows
 from rqda_torch._fitting.estimators import Tuning, loo, rmt, standard
 from rqda_torch._fitting.factors import build_rule
 from rqda_torch._fitting.frame import Frame, build_frame
 from rqda_torch._fitting.needs import require_memory
-from rqda_torch._rule.fit import Fit
+from rqda_torch._fitting.progress import timed_fit
+from rqda_torch._fitting.related import search
+from rqda_torch._rule.fit import Fit, Source
 from rqda_torch.statistics import ClassStatistics
 
 
@@ -23,6 +25,33 @@ class Settings:
     gamma: float | str
     pooling: float | str
     priors: str | tuple[float, ...]
+    max_rank: int | str | None
+
+
+@timed_fit()
+def fit(statistics: ClassStatistics, settings: Settings) -> Fit:
+    counts, classes = statistics.counts, list_classes(statistics)
+    diagnostics.check_classes(classes, settings.estimator)
+    require_memory(
+        [len(each.rows) for each in classes],
+        statistics.in_features,
+        settings.estimator,
+        settings.max_rank,
+        counts.device,
+    )
+    priors = class_priors(settings.priors, counts)
+    if settings.estimator == "loo":
+        frame, tuning = _fit_held_out(classes, settings)
+    else:
+        frame, tuning = _fit_gaussian(classes, settings, priors)
+    related = [before is not after for before, after in zip(classes, frame.classes, strict=True)]
+    result = _assemble(frame, tuning, settings.estimator, counts, priors, related)
+    diagnostics.warn_about(result, classes)
+    return result
+
+
+def list_classes(statistics: ClassStatistics) -> list[ClassRows]:
+    return [ClassRows.of(label, summary) for label, summary in statistics.summaries().items()]
 
 
 def class_priors(priors: str | tuple[float, ...], counts: Tensor) -> Tensor:
@@ -34,40 +63,60 @@ def class_priors(priors: str | tuple[float, ...], counts: Tensor) -> Tensor:
     return weights[counts > 0] / weights[counts > 0].sum()
 
 
-def fit(statistics: ClassStatistics, settings: Settings) -> Fit:
-    counts = statistics.counts
-    classes = [ClassRows.of(label, summary) for label, summary in statistics.summaries().items()]
-    _check_classes(classes, counts, settings.estimator)
-    require_memory(
-        [len(each.rows) for each in classes], statistics.in_features, settings.estimator, counts.device
+def held_out_frame(classes: list[ClassRows], settings: Settings) -> Frame:
+    """A κ that is given is in the units of the features, so then no column may be rescaled."""
+    return build_frame(
+        classes, [each.independent for each in classes], tame_columns=settings.pooling == "auto"
     )
-    frame = build_frame(classes)
-    priors = class_priors(settings.priors, counts)
-    tuning = _tune(frame, settings, priors)
-    if tuning.slope == 0:
-        _warn("the features show no signal that separates the classes, so the head follows the priors")
-    return _assemble(frame, tuning, settings.estimator, counts, priors)
 
 
-def _tune(frame: Frame, settings: Settings, priors: Tensor) -> Tuning:
-    gamma, pooling = (
-        None if isinstance(value, str) else value * frame.variance
-        for value in (settings.gamma, settings.pooling)
+def _fit_held_out(classes: list[ClassRows], settings: Settings) -> tuple[Frame, Tuning]:
+    frame = held_out_frame(classes, settings)
+    treated = search.treat_plain_cases(frame)
+    if any(before is not after for before, after in zip(classes, treated, strict=True)):
+        frame = held_out_frame(treated, settings)
+    tuning = _tune_held_out(frame, settings)
+    unlinked = {k for k, each in enumerate(treated) if each.alike is None}
+    if unlinked and search.rests_on_look_alikes(frame, tuning):
+        frame = held_out_frame(search.link_views(frame, treated, unlinked), settings)
+        tuning = _tune_held_out(frame, settings)
+    return frame, tuning
+
+
+def _tune_held_out(frame: Frame, settings: Settings) -> Tuning:
+    return loo.tune(
+        frame, _in_frame(settings.gamma, frame), _in_frame(settings.pooling, frame), settings.max_rank
     )
-    if settings.estimator == "loo":
-        return loo.tune(frame, gamma, pooling)
+
+
+def _fit_gaussian(classes: list[ClassRows], settings: Settings, priors: Tensor) -> tuple[Frame, Tuning]:
+    """The paper's rules, which take the rows to be independent."""
+    frame = build_frame(classes, [each.count for each in classes])
+    gamma = _in_frame(settings.gamma, frame)
     if settings.estimator == "standard":
-        return standard.tune(frame, 1.0 if gamma is None else gamma)
-    return rmt.tune(frame, gamma, priors, printed=settings.estimator == "paper")
+        return frame, standard.tune(frame, 1.0 if gamma is None else gamma)
+    tuning = rmt.tune(frame, gamma, priors, printed=settings.estimator == "paper")
+    rank = settings.max_rank
+    if isinstance(rank, int) and rank < max(len(each.eigenvalues) for each in tuning.spectra):
+        scales = compaction.scales_by_moments(frame, tuning.spectra, tuning.gammas, rank)
+        tuning = replace(tuning, rank=rank, scales=scales)
+    return frame, tuning
 
 
-def _assemble(frame: Frame, tuning: Tuning, estimator: str, counts: Tensor, priors: Tensor) -> Fit:
+def _in_frame(regulariser: float | str, frame: Frame) -> float | None:
     """The frame has unit variance. The paper's q, γ and κ are in the units of the features."""
-    variance = frame.variance
+    return None if isinstance(regulariser, str) else regulariser * frame.variance
+
+
+def _assemble(
+    frame: Frame, tuning: Tuning, estimator: str, counts: Tensor, priors: Tensor, related: list[bool]
+) -> Fit:
+    variance, device = frame.variance, counts.device
     tau = 2 * tuning.slope / (1.0 if estimator == "loo" else variance)
+    level = tuning.evidence.biases(torch.ones_like(priors))
     return Fit(
         estimator=estimator,
-        rule=build_rule(frame, tuning.pooling, tuning.spectra, tuning.gammas),
+        rule=build_rule(frame, tuning),
         evidence=tuning.evidence,
         counts=counts,
         gammas=tuning.gammas / variance,
@@ -76,36 +125,10 @@ def _assemble(frame: Frame, tuning: Tuning, estimator: str, counts: Tensor, prio
         tau=torch.where(tau > 0, tau, 1),
         priors=priors,
         biases=tuning.evidence.biases(priors),
+        allowances=torch.where(tuning.slope > 0, level / tuning.slope, 0),
         candidates=tuning.candidates / counts.new_tensor([variance, variance, 1, 1]),
+        independent=frame.independent,
+        related=torch.tensor(related, device=device),
+        cut=torch.tensor(tuning.rank or 0, device=device),
+        source=torch.tensor(Source.TRAINING.value, device=device),
     )
-
-
-def _check_classes(classes: list[ClassRows], counts: Tensor, estimator: str) -> None:
-    present = [each.label for each in classes]
-    if not present:
-        raise ValueError("there are no rows to fit: the data are empty, or every sample_weight is zero")
-    if len(present) == 1:
-        raise ValueError(
-            f"the data hold only one class: all labels are {present[0]}. A fit needs at least two classes"
-        )
-    lone = [each.label for each in classes if len(each.rows) == 1]
-    if lone and estimator != "loo":
-        raise ValueError(
-            f"{_named(lone)} only one distinct row, and the {estimator!r} estimator needs two to estimate a "
-            'covariance. Add rows, or use ImprovedRQDAHead with estimator="loo"'
-        )
-    if lone:
-        _warn(f"{_named(lone)} only one distinct row, and will be scored with the pooled covariance")
-    if absent := (counts == 0).nonzero()[:, 0].tolist():
-        _warn(f"{_named(absent)} no rows, and will never be predicted")
-
-
-def _named(labels: list[int]) -> str:
-    if len(labels) == 1:
-        return f"class {labels[0]} has"
-    more = f" and {len(labels) - 20} more" if len(labels) > 20 else ""
-    return f"classes {', '.join(map(str, labels[:20]))}{more} have"
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=2)

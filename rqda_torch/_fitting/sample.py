@@ -1,23 +1,33 @@
-"""The rows that leave-one-out scores."""
+"""The rows that are scored, each with the set of rows that is left out while it is."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import harmonic_mean
 
 import torch
 from torch import Tensor
 
+from rqda_torch._fitting.classes import ClassRows
 from rqda_torch._fitting.frame import Frame
+from rqda_torch._fitting.sets import Members, SetBatch, batch_sets, list_members, shorten_large_sets
+from rqda_torch._rule.evidence import class_sums
 
 _SCORED_ROWS = 2**14  # In all classes together. It bounds the time and memory of leave-one-out.
+_SET_ENTRIES = 2**22  # The same for the g × g matrices of all sets of g rows, against each rival.
+_FEWEST_SETS = 24
 
 
 @dataclass(frozen=True)
 class Sample:
-    """N rows, sorted by class."""
+    """N scored rows, sorted by class."""
 
-    residuals: Tensor  # (N, d): each row less its class mean
+    residuals: Tensor  # (R, d): each member of a set, less its class mean
+    batches: list[SetBatch]
+    places: Tensor  # (N, 3): the batch, the set in it, and the position in that set
+    own_residuals: Tensor  # (N,): where each row is in `residuals`
     owners: Tensor  # (N,): class of each row
-    weights: Tensor  # (N,)
+    weights: Tensor  # (N,), summing to 1 in each class
+    rows: Tensor  # (K,): the independent rows among each class's; 0 for a class that has none scored
 
 
 def scored_rows(sizes: list[int]) -> int:
@@ -27,20 +37,60 @@ def scored_rows(sizes: list[int]) -> int:
     return max(8, min(wanted, 4096, _SCORED_ROWS // len(sizes)))
 
 
-def evenly_spread(residuals: Tensor, most: int) -> Tensor:
-    """Rows evenly spaced by distance from the mean: a choice that order, scale and offset cannot change."""
-    steps = torch.arange(min(most, len(residuals)), device=residuals.device)
-    if len(residuals) <= most:
+def evenly_spread(lengths: Tensor, most: int) -> Tensor:
+    """Rows evenly spaced by their `lengths`: a choice that order, scale and offset cannot change."""
+    steps = torch.arange(min(most, len(lengths)), device=lengths.device)
+    if len(lengths) <= most:
         return steps
-    return residuals.norm(dim=1).argsort(stable=True)[(2 * steps + 1) * len(residuals) // (2 * most)]
+    return lengths.argsort(stable=True)[(2 * steps + 1) * len(lengths) // (2 * most)]
 
 
-def draw_sample(frame: Frame) -> Sample:
+def choose_rows(frame: Frame) -> Iterator[Tensor]:
+    """The positions of the rows to score in each class."""
     most = scored_rows([len(each.rows) for each in frame.classes])
-    residuals, weights = [], []
+    budget = _SET_ENTRIES / len(frame.classes) / min(len(frame.classes), 32)
     for each in frame.classes:
-        chosen = evenly_spread(each.residuals(), most)
-        residuals.append(each.rows[chosen] - each.mean)
-        weights.append(each.weights[chosen])
-    owners = torch.repeat_interleave(torch.tensor(list(map(len, weights)), device=frame.means.device))
-    return Sample(frame.rotate(torch.cat(residuals)), owners, torch.cat(weights))
+        lengths = each.residuals().mul_(frame.column_scales).norm(dim=1)
+        set_sizes = each.with_alike(torch.ones_like(lengths)).clamp(max=len(frame.pooled))
+        most_sets = max(_FEWEST_SETS, int(budget / set_sizes.square().mean()))
+        if most_sets >= min(most, len(set_sizes)):
+            yield evenly_spread(lengths, most)
+        else:
+            affordable = torch.isin(each.units, each.units[evenly_spread(lengths, most_sets)]).nonzero()[:, 0]
+            yield affordable[evenly_spread(lengths[affordable], most)]
+
+
+def build_sample(frame: Frame, classes: list[ClassRows], chosen: list[Tensor]) -> Sample:
+    """Score the `chosen` rows of `classes`, which are the frame's but for what they say is related."""
+    members, scored_sets = list_members(classes, chosen)
+    residuals, members = _gather_residuals(frame, members)
+    residuals, members = shorten_large_sets(residuals, members, frame.counts)
+    batches, places, own_residuals = batch_sets(members, frame.counts)
+
+    count = len(classes)
+    owners = torch.repeat_interleave(torch.tensor([len(index) for index in chosen], device=residuals.device))
+    weights = torch.cat([each.weights[index] for each, index in zip(classes, chosen, strict=True)])
+    weights = weights / class_sums(weights, owners, count)[owners]
+    independent = weights.new_tensor([each.independent for each in classes])
+    rows = effective_rows(weights, owners, scored_sets, count).minimum(independent)
+    return Sample(residuals, batches, places, own_residuals, owners, weights, rows)
+
+
+def effective_rows(weights: Tensor, owners: Tensor, sets: Tensor, classes: int) -> Tensor:
+    """Kish's effective size of each class, `(K,)`, if the rows of a set are as good as one.
+
+    `weights` sum to 1 in each class, and `sets` are numbered from 0 without gaps.
+    """
+    set_weights = torch.segment_reduce(weights[sets.argsort(stable=True)], "sum", lengths=sets.bincount())
+    squares = class_sums(weights * set_weights[sets], owners, classes)
+    return torch.where(squares > 0, 1 / squares, 0)
+
+
+def _gather_residuals(frame: Frame, members: Members) -> tuple[Tensor, Members]:
+    """Rotate each row that some set needs, once, and point the members at the result."""
+    needed, positions = members.rows.unique(return_inverse=True)
+    ends = torch.tensor([len(each.rows) for each in frame.classes], device=needed.device).cumsum(0)
+    classes = torch.searchsorted(ends, needed, right=True)
+    in_class = needed - torch.cat([ends.new_zeros(1), ends])[classes]
+    chosen = in_class.split(classes.bincount(minlength=len(ends)).tolist())
+    return frame.some_residuals(list(chosen)), members._replace(rows=positions)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from rqda_torch._fitting.axes import clean_eigh, root_eigh
 from rqda_torch._fitting.frame import Frame
+from rqda_torch._statistics.moments import gram
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,10 @@ class Spectrum:
     """A class's covariance after whitening by T = I + κ S_pooled."""
 
     eigenvalues: Tensor  # (r,), positive, largest first
-    directions: Tensor  # (r, d), unit rows
+    directions: Tensor  # (r, d), unit rows; or only the leading ones
+
+    def leading(self, rank: int) -> "Spectrum":
+        return Spectrum(self.eigenvalues, self.directions[:rank].clone())
 
     def shrinkage(self, gammas: Tensor) -> Tensor:
         """The w in H = I - Σ w v vᵀ, `(G, r)`, for `gammas` `(G,)`."""
@@ -30,26 +34,34 @@ def whitening(frame: Frame, pooling: float) -> Tensor:
 def decompose(frame: Frame, k: int, pooling: float) -> Spectrum:
     """From whichever is smaller: the Gram matrix of the class's rows, or its covariance."""
     rows, scale = frame.classes[k], whitening(frame, pooling)
-    if rows.dropped is None and len(rows.rows) <= len(scale):
-        return Spectrum(*root_eigh(frame.rotate(rows.residuals()) * rows.root_weights() * scale))
-    covariance = frame.rotate(frame.rotate(rows.covariance()).T)
-    eigenvalues, vectors = clean_eigh(covariance * scale * scale[:, None])
+    if rows.dropped is not None:
+        covariance = frame.rotation.T @ rows.covariance() @ frame.rotation * scale * scale[:, None]
+    else:
+        root = (frame.residuals(k) * scale).mul_(rows.root_weights())
+        if len(root) <= len(scale):
+            return Spectrum(*root_eigh(root))
+        covariance = gram(root)
+    eigenvalues, vectors = clean_eigh(covariance)
     return Spectrum(eigenvalues, vectors.T)
 
 
 def delta(eigenvalues: Tensor, gamma: Tensor, degrees: Tensor) -> Tensor:
-    """Theorem 4: δ = t / (γ (m - t)), `(G,)`, for one class's `eigenvalues` `(r,)` and `gamma` `(G,)`."""
-    inverse = 1 / (1 + gamma[:, None] * eigenvalues)
-    slack = degrees - len(eigenvalues) + inverse.sum(1)  # m - t, without cancellation
+    """Theorem 4: δ = t / (γ (m - t)), `(G,)`, for one class's `eigenvalues` `(r,)` and `gamma` `(G,)`.
+
+    Related rows give more eigenvalues than `degrees` of freedom. Only that many count.
+    """
+    counted = (degrees - torch.arange(len(eigenvalues), device=gamma.device)).clamp(0, 1)
+    inverse = counted / (1 + gamma[:, None] * eigenvalues)
+    slack = (degrees - len(eigenvalues)).clamp(min=0) + inverse.sum(1)  # m - t, without cancellation
     return inverse @ eigenvalues / slack
 
 
 def class_gammas(frame: Frame, rarest: Spectrum, gamma: Tensor, degrees: Tensor) -> Tensor:
     """Theorem 4: the γ of every class, `(G, K)`, for G values `gamma` of the rarest class's.
 
-    `degrees` `(K,)` is n - 1, or n as printed. A class of one row has no covariance, and gets 0.
+    `degrees` `(K,)` is n - 1, or n as printed. A class of one row or one group gets 0.
     """
     fewest = degrees[frame.rarest]
     load = (gamma * delta(rarest.eigenvalues, gamma, fewest))[:, None]
     gammas = gamma[:, None] / (1 + load * (1 - fewest / degrees))
-    return torch.where(frame.shares > 0, gammas, 0)
+    return torch.where(frame.independent > 1, gammas, 0)

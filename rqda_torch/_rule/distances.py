@@ -9,8 +9,8 @@ from torch import Tensor
 class Rule:
     """With z = (x - centre) * unit, y = whitening * (axes @ z) and v = y - means[k]:
 
-        q_k = outside + |factors_k v|²               if complete[k]
-        q_k = outside + |v|² - |factors_k v|²        otherwise
+        q_k = scales_k (outside + |factors_k v|²)               if complete[k]
+        q_k = scales_k (outside + |v|² - |factors_k v|²)        otherwise
 
     `outside` is the squared length of z outside the axes.
     """
@@ -21,5 +21,6 @@ class Rule:
     whitening: Tensor  # (d,)
     means: Tensor  # (K, d)
     ranks: Tensor  # (K,): rows of `factors` that belong to each class
-    factors: Tensor  # (Σ ranks, d)
+    factors: Tensor  # (Σ ranks, d); float32 if they were cut
     complete: Tensor  # (K,), bool
+    scales: Tensor  # (K,)

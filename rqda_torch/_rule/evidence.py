@@ -6,57 +6,88 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+FEW_ROWS = 24  # In a balanced sample. With fewer, luck alone can make an estimate look good.
+_KEPT_CLASSES = 16  # For each row. A change of priors seldom lifts a class from further down to the top.
+
 
 def class_sums(values: Tensor, owners: Tensor, classes: int) -> Tensor:
     """Sum the rows of `values` by class. `owners` is sorted. Unlike `index_add`, this is deterministic."""
     return torch.segment_reduce(values.contiguous(), "sum", lengths=owners.bincount(minlength=classes))
 
 
-def balance(weights: Tensor, owners: Tensor, classes: int) -> tuple[Tensor, Tensor]:
-    """Weights `(N,)` that sum to 1 in each class, and the effective number of rows per class `(K,)`."""
-    weights = weights / class_sums(weights, owners, classes)[owners]
-    return weights, 1 / class_sums(weights.square(), owners, classes)
+def balanced_rows(rows: Tensor) -> float:
+    """The effective size of a sample with `rows` `(K,)` in its classes, if each class weighs the same."""
+    present = rows[rows > 0]
+    return float(len(present) ** 2 / present.reciprocal().sum())
 
 
 @dataclass(frozen=True)
 class HeldOutEvidence:
-    """The logits that N training rows got while they were left out."""
+    """The logits that N rows got from a rule that had not seen them."""
 
-    logits: Tensor  # (N, K), with equal priors
-    owners: Tensor  # (N,), sorted
+    logits: Tensor  # (N, M), with equal priors: the row's own class, then its nearest rivals
+    classes: Tensor  # (N, M), int32: whose logits they are; the first column is sorted
     weights: Tensor  # (N,), summing to 1 in each class
     offsets: Tensor  # (K,): the biases in those logits
+    rows: Tensor  # (K,): the effective number of independent rows behind each class's estimate; may be 0
+    doubt: Tensor  # (): how far the errors are moved towards those of a guess, from 0 to 1
+
+    @classmethod
+    def nearest(
+        cls, logits: Tensor, classes: Tensor, owners: Tensor, weights: Tensor, offsets: Tensor, rows: Tensor
+    ) -> "HeldOutEvidence":
+        """Keep, of the `logits` `(N, M)` of `classes` `(N, M)`, those that could decide a row."""
+        own_first = logits.masked_fill(classes == owners[:, None], torch.inf)
+        kept = own_first.topk(min(_KEPT_CLASSES, logits.shape[1])).indices
+        doubt = rows.new_tensor(max(1 - balanced_rows(rows) / FEW_ROWS, 0) ** 2 if logits.any() else 0)
+        return cls(logits.gather(1, kept), classes.gather(1, kept).int(), weights, offsets, rows, doubt)
+
+    @classmethod
+    def none(cls, offsets: Tensor) -> "HeldOutEvidence":
+        logits = offsets.new_zeros(0, 2)
+        return cls(
+            logits,
+            logits.int(),
+            offsets.new_zeros(0),
+            offsets,
+            torch.zeros_like(offsets),
+            offsets.new_zeros(()),
+        )
+
+    @property
+    def owners(self) -> Tensor:
+        return self.classes[:, 0].long()
 
     def biases(self, priors: Tensor) -> Tensor:
         return self.offsets + priors.log()
 
     def margins(self, biases: Tensor) -> Tensor:
         """`(N,)`: by how much each row's own class beats its best rival under `biases`."""
-        logits, own = self.logits + (biases - self.offsets), self.owners[:, None]
-        return logits.gather(1, own)[:, 0] - logits.scatter(1, own, -torch.inf).amax(1)
-
-    def rows(self) -> Tensor:
-        """`(K,)`: the effective number of rows behind each class's estimate."""
-        return balance(self.weights, self.owners, len(self.offsets))[1]
+        logits = self.logits + (biases - self.offsets)[self.classes]
+        return logits[:, 0] - logits[:, 1:].amax(1)
 
     def errors(self, biases: Tensor) -> Tensor:
-        """`(K,)`: the share of each class's margins below zero.
+        """`(K,)`: the share of each class's margins below zero; NaN for a class that has none.
 
         Counting is noisy in a small class, so the margins are smoothed by a normal kernel, after being
         drawn towards their mean so that their variance stays the same.
         """
-
-        def mean(values: Tensor) -> Tensor:
-            return class_sums(self.weights * values, self.owners, len(biases))
-
+        if not len(self.logits):
+            return torch.full_like(biases, torch.nan)
         if not self.logits.any():
             return 1 - torch.nn.functional.one_hot(biases.argmax(), len(biases)).to(biases)
-        margins, rows = self.margins(biases), self.rows()
-        centre = mean(margins)[self.owners]
-        spread = mean((margins - centre).square()).sqrt()[self.owners]
-        width = (rows ** (-1 / 3)).clamp(max=0.9)[self.owners]
+        owners, margins = self.owners, self.margins(biases)
+
+        def mean(values: Tensor) -> Tensor:
+            return class_sums(self.weights * values, owners, len(biases))
+
+        centre = mean(margins)[owners]
+        spread = mean((margins - centre).square()).sqrt()[owners]
+        width = (self.rows ** (-1 / 3)).clamp(max=0.9)[owners]
         drawn = centre + (margins - centre) * (1 - width.square()).sqrt()
-        return mean(torch.special.ndtr(-drawn / (width * spread).clamp(min=1e-300))).clamp(0, 1)
+        errors = mean(torch.special.ndtr(-drawn / (width * spread).clamp(min=1e-300))).clamp(0, 1)
+        errors = errors.lerp(1 - (biases - self.offsets).softmax(0), self.doubt)
+        return errors.masked_fill(self.rows == 0, torch.nan)
 
 
 @dataclass(frozen=True)

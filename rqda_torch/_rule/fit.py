@@ -1,12 +1,21 @@
 """Everything that a fitted head knows."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import torch
 from torch import Tensor
 
 from rqda_torch._rule.distances import Rule
 from rqda_torch._rule.evidence import Determinants, GaussianEvidence, HeldOutEvidence
+
+
+class Source(IntEnum):
+    """The rows behind a fit's estimates. The numbers are part of the saved format."""
+
+    TRAINING = 0
+    LEARNT = 1  # training rows that the backbone was trained on too
+    CALIBRATION = 2
 
 
 @dataclass(frozen=True)
@@ -23,7 +32,17 @@ class Fit:
     tau: Tensor  # (): logit_0 - logit_1 = τ W
     priors: Tensor  # (K,)
     biases: Tensor  # (K,)
+    allowances: Tensor  # (K,): biases / slope with equal priors, as the training rows set them
     candidates: Tensor  # (C, 4): κ, γ₀, loss, estimated error
+    independent: Tensor  # (K,): the effective number of independent rows
+    related: Tensor  # (K,), bool: the classes in which the fit found related rows by itself
+    cut: Tensor  # (), int64: the directions that a class keeps, or 0 for all
+    source: Tensor  # (), int64: a `Source`
+
+    @property
+    def labels(self) -> Tensor:
+        """`(K,)`: the label of each class that had rows."""
+        return self.counts.nonzero()[:, 0]
 
     def by_label(self, values: Tensor, absent: float = 0.0) -> Tensor:
         """Spread `(K,)` values over `(num_classes,)`."""
@@ -33,3 +52,9 @@ class Fit:
         """The estimated error of each class, `(K,)`, at the fit's biases or at others."""
         assert not isinstance(self.evidence, Determinants)
         return self.evidence.errors(self.biases if biases is None else biases)
+
+    def estimated_error(self) -> float:
+        """Weighted by the priors of the classes that have an estimate; NaN if none has."""
+        errors = self.class_errors()
+        known = ~errors.isnan()
+        return float(self.priors[known] @ errors[known] / self.priors[known].sum())

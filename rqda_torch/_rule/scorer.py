@@ -11,7 +11,7 @@ from rqda_torch._rule.fit import Fit
 _BLOCK_COLUMNS = 1024
 _BLOCK_CLASSES = 32
 _NEAR_OFFSET = 4  # In pooled standard deviations.
-_NEVER = -1e30  # The logit of an absent class: finite, so that losses and gradients hold no NaN.
+NEVER = -1e30  # The logit of an absent class: finite, so that losses and gradients hold no NaN.
 
 
 class Scorer:
@@ -48,7 +48,7 @@ class Scorer:
                 )
             self.blocks.append((place(factors), place(offsets), place(signs.T)))
 
-        self.slope, self.biases = place(fit.slope), place(fit.biases)
+        self.scales, self.slope, self.biases = place(rule.scales), place(fit.slope), place(fit.biases)
         present = fit.counts > 0
         self.present = None if present.all() else present.to(device)
         self.positions = (present.cumsum(0) - 1).clamp(min=0).to(device)
@@ -65,13 +65,14 @@ class Scorer:
         q = q + squares.sum(1, keepdim=True) * self.quadratic
         if self.unwhitening is not None:
             q = q + ((z * self.unit).square().sum(1, keepdim=True) - F.linear(squares, self.unwhitening))
+        q = q * self.scales
         return q.clamp(min=1e-30).sqrt() if self.root else q
 
     def logits(self, rows: Tensor) -> Tensor:
         logits = self.biases - self.slope * self.distances(rows)
         if self.present is None:
             return logits
-        return torch.where(self.present, logits.index_select(1, self.positions), _NEVER)
+        return torch.where(self.present, logits.index_select(1, self.positions), NEVER)
 
     def nearest(self, rows: Tensor) -> Tensor:
         return self.distances(rows).amin(1)

@@ -21,7 +21,12 @@ _FIT = {
     "tau": "tau",
     "priors": "priors",
     "biases": "biases",
+    "allowances": "allowances",
     "candidates": "candidates",
+    "independent": "independent",
+    "related": "related",
+    "cut": "cut",
+    "estimate_source": "source",
 }
 _RULE = {
     "rule_centre": "centre",
@@ -32,12 +37,15 @@ _RULE = {
     "rule_ranks": "ranks",
     "rule_factors": "factors",
     "rule_complete": "complete",
+    "rule_scales": "scales",
 }
 _HELD_OUT = {
     "held_out_logits": "logits",
-    "held_out_owners": "owners",
+    "held_out_classes": "classes",
     "held_out_weights": "weights",
     "held_out_offsets": "offsets",
+    "held_out_rows": "rows",
+    "held_out_doubt": "doubt",
 }
 _GAUSSIAN = {"gaussian_gaps": "gaps", "gaussian_variances": "variances", "gaussian_widths": "widths"}
 _DETERMINANTS = {"determinants": "offsets"}

@@ -3,13 +3,34 @@
 import torch
 from torch import Tensor
 
+from rqda_torch._rule.evidence import class_sums
 from rqda_torch._storage.envelope import SealedState
 from rqda_torch._storage.head import ESTIMATORS
 
 
 def head_from_format_1(saved: SealedState) -> dict[str, Tensor]:
     same = ("estimator", "counts", "gammas", "pooling", "slope", "tau", "priors", "biases", "candidates")
-    return {name: saved[name] for name in same} | _rule_from_format_1(saved) | _evidence_from_format_1(saved)
+    counts = saved["counts"][saved["counts"] > 0]
+    zero = torch.zeros((), dtype=torch.int64, device=counts.device)
+    new = {
+        "allowances": _allowances_from_format_1(saved),
+        "independent": counts,
+        "related": torch.zeros_like(counts, dtype=torch.bool),
+        "cut": zero,
+        "estimate_source": zero,
+    }
+    return (
+        {name: saved[name] for name in same}
+        | new
+        | _rule_from_format_1(saved)
+        | _evidence_from_format_1(saved)
+    )
+
+
+def _allowances_from_format_1(saved: SealedState) -> Tensor:
+    if ESTIMATORS[int(saved["estimator"])] != "loo" or saved["slope"] == 0:
+        return torch.zeros_like(saved["biases"])
+    return saved["evidence.offsets"] / saved["slope"]
 
 
 def _rule_from_format_1(saved: SealedState) -> dict[str, Tensor]:
@@ -29,6 +50,7 @@ def _rule_from_format_1(saved: SealedState) -> dict[str, Tensor]:
         "rule_ranks": torch.tensor([len(factor) for factor in factors], device=centre.device),
         "rule_factors": torch.cat(factors) @ rotation,
         "rule_complete": saved["rule.complete"],
+        "rule_scales": torch.ones_like(saved["gammas"]),
     }
 
 
@@ -38,6 +60,15 @@ def _evidence_from_format_1(saved: SealedState) -> dict[str, Tensor]:
         return {"determinants": saved["evidence.offsets"]}
     if estimator != "loo":
         return {f"gaussian_{name}": saved[f"evidence.{name}"] for name in ("gaps", "variances", "widths")}
+    # Format 1 held each row's logit for every class, in the order of the classes.
+    logits, owners, weights = (saved[f"evidence.{name}"] for name in ("logits", "owners", "weights"))
+    classes = logits.shape[1]
+    own_first = (owners[:, None] + torch.arange(classes, device=owners.device)) % classes
     return {
-        f"held_out_{name}": saved[f"evidence.{name}"] for name in ("logits", "owners", "weights", "offsets")
+        "held_out_logits": logits.gather(1, own_first),
+        "held_out_classes": own_first.int(),
+        "held_out_weights": weights,
+        "held_out_offsets": saved["evidence.offsets"],
+        "held_out_rows": 1 / class_sums(weights.square(), owners, classes),
+        "held_out_doubt": weights.new_zeros(()),
     }

@@ -18,3 +18,5 @@ class Tuning:
     slope: Tensor  # (): τ / 2, or 0 if the data show no signal
     evidence: HeldOutEvidence | GaussianEvidence | Determinants
     candidates: Tensor  # (C, 4): κ, γ₀, the loss that ranks it, and its estimated error
+    scales: Tensor  # (K,): factors on q that make up for the directions that were cut
+    rank: int | None = None  # directions that a class keeps, if not all

@@ -1,79 +1,93 @@
-"""Choose κ, γ₀ and the biases from leave-one-out scores, which assume no distribution."""
+"""Choose κ, γ₀, the rank and the biases from held-out scores, which assume no distribution."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.estimators import Tuning
-from rqda_torch._fitting.estimators.calibration import calibrate
-from rqda_torch._fitting.estimators.loo_scores import class_scores, pooled_scores
+from rqda_torch._fitting import compaction
+from rqda_torch._fitting.estimators import Tuning, default
 from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.sample import draw_sample
+from rqda_torch._fitting.judge import Trial, balanced_objective, beliefs, judge
+from rqda_torch._fitting.rivals import nearest_rivals
+from rqda_torch._fitting.sample import Sample, build_sample, choose_rows
+from rqda_torch._fitting.score_tables import ScoreTables, pooled_distances
 from rqda_torch._fitting.spectra import class_gammas, decompose
-from rqda_torch._rule.evidence import HeldOutEvidence, balance
+from rqda_torch._rule.evidence import HeldOutEvidence
 
 # The grids are densest where pretrained features end up, so they act as the prior of the choice.
 _POOLINGS = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0, 1e4)  # κ s
 _RATIOS = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # γ₀ / κ
-_BATCH_ELEMENTS = 2**19
+_TOO_FEW_TO_SEE = 10  # Rows a class, below which a real signal often fails to show.
 
 
 @dataclass(frozen=True)
-class _Trial:
-    """G calibrated candidates."""
-
-    slopes: Tensor  # (G,)
-    biases: Tensor  # (G, K)
-    losses: Tensor  # (G,): class-balanced Brier score
-    errors: Tensor  # (G,): balanced error, by counting
+class _Pooling:
+    value: float
+    allowances: Tensor | None  # (K,): the biases at γ = 0, in units of distance
+    candidates: Tensor  # (C, 4)
 
 
-def tune(frame: Frame, gamma: float | None, pooling: float | None) -> Tuning:
-    """Choose κ with γ = 0, where a candidate needs no decomposition, and then γ₀ at that κ."""
-    sample = draw_sample(frame)
-    owners, classes = sample.owners, len(frame.counts)
-    weights, sizes = balance(sample.weights, owners, classes)
-    rows = float(classes**2 / sizes.reciprocal().sum())
-    batch = max(1, _BATCH_ELEMENTS // (len(owners) * classes))
+def tune(frame: Frame, gamma: float | None, pooling: float | None, max_rank: int | str | None) -> Tuning:
+    """Choose κ with γ = 0, where a candidate needs no decomposition; then γ₀ at that κ; then the rank."""
+    if not any(each.can_hold_out for each in frame.classes):
+        return default.tune(frame, pooling)
+    given_pooling = pooling
+    sample = build_sample(frame, frame.classes, list(choose_rows(frame)))
+    chosen = (
+        _choose_pooling(frame, sample)
+        if pooling is None
+        else _Pooling(pooling, None, frame.means.new_zeros(0, 4))
+    )
+    pooling = chosen.value
 
-    tried = []
-    if pooling is None:
-        poolings = weights.new_tensor(_POOLINGS)
-        batches = (pooled_scores(frame, sample, part).sqrt_() for part in poolings.split(batch))
-        trial = _judge(batches, owners, weights / classes, rows)
-        pooling = float((_beliefs(trial, rows) @ poolings.log()).exp())
-        tried.append(torch.stack([poolings, torch.zeros_like(poolings), trial.losses, trial.errors], 1))
+    objective = balanced_objective(sample, nearest_rivals(frame, sample, pooling, chosen.allowances))
+    grid = (
+        frame.counts.new_tensor(_RATIOS) * (pooling or 1.0)
+        if gamma is None
+        else frame.counts.new_tensor([gamma])
+    )
+    gammas = class_gammas(frame, decompose(frame, frame.rarest, pooling), grid, frame.independent - 1)
+    cuts, keep_whole = compaction.candidate_ranks(
+        compaction.highest_ranks(frame), len(frame.pooled), max_rank
+    )
+    tables = ScoreTables(
+        frame, sample, objective.rivals, pooling, gammas, cuts, None if keep_whole else cuts[-1]
+    )
+    trial = judge(tables.whole(), objective)
+    candidates = torch.cat([chosen.candidates, _listed(torch.full_like(grid, pooling), grid, trial)])
+    best = int((beliefs(trial, objective).cumsum(0) < 0.5).sum())  # the median
 
-    grid = weights.new_tensor(_RATIOS) * (pooling or 1.0) if gamma is None else weights.new_tensor([gamma])
-    spectra = [decompose(frame, k, pooling) for k in range(classes)]
-    gammas = class_gammas(frame, spectra[frame.rarest], grid, frame.counts - 1)
-    distances = class_scores(frame, sample, pooling, spectra, gammas).sqrt_()
-    trial = _judge(distances.split(batch), owners, weights / classes, rows)
-    tried.append(torch.stack([torch.full_like(grid, pooling), grid, trial.losses, trial.errors], 1))
+    if trial.slopes[best] == 0 and objective.rows < _TOO_FEW_TO_SEE * len(frame.classes):
+        return default.tune(frame, given_pooling)
+    scales = tables.restoring_scales(best)
+    ranks: list[int | None] = [*cuts, None] if keep_whole else [*cuts]
+    distances = tables.cut(best, scales)
+    if cuts and grid[best] > 0:
+        trial = judge(distances[: len(ranks)], objective)
+        kept = compaction.fewest_that_will_do(trial, objective)
+        version = kept
+    else:
+        kept, version = best, len(ranks) - 1
+    rank, distances, scales = ranks[version], distances[version], scales[version].clone()
 
-    best = int((_beliefs(trial, rows).cumsum(0) < 0.5).sum())  # the median
-    slope, offsets = trial.slopes[best], trial.biases[best].clone()
-    evidence = HeldOutEvidence(offsets - slope * distances[best], owners, weights, offsets)
-    return Tuning(pooling, spectra, gammas[best], slope, evidence, torch.cat(tried))
-
-
-def _judge(batches: Iterable[Tensor], owners: Tensor, weights: Tensor, rows: float) -> _Trial:
-    """Calibrate and score candidates, whose distances come in `batches` of `(G, N, K)`."""
-    parts, guess = [], None
-    for distances in batches:
-        slopes, biases, guess = calibrate(distances, owners, weights, rows, guess)
-        logits = (biases[:, None] - slopes[:, None, None] * distances).mT.contiguous()
-        probabilities = logits.softmax(1)
-        own = probabilities.take_along_dim(owners[None, None], 1)[:, 0]
-        brier = 1 - 2 * own + probabilities.square().sum(1)
-        wrong = torch.where(slopes[:, None] > 0, (own < probabilities.amax(1)).to(own), 1 - own)
-        parts.append((slopes, biases, brier @ weights, wrong @ weights))
-    return _Trial(*map(torch.cat, zip(*parts, strict=True)))
+    slope, offsets = trial.slopes[kept], trial.biases[kept].clone()
+    table = objective.rivals.table
+    logits = offsets[table] - slope * distances
+    evidence = HeldOutEvidence.nearest(logits.T, table.T, sample.owners, sample.weights, offsets, sample.rows)
+    return Tuning(pooling, tables.spectra, gammas[best], slope, evidence, candidates, scales, rank)
 
 
-def _beliefs(trial: _Trial, rows: float) -> Tensor:
-    """`(G,)` weights by exp(-rows * loss). With few rows, their centre is steadier than their peak."""
-    usable = (trial.slopes > 0) | (trial.slopes == 0).all()
-    return torch.where(usable, -rows * trial.losses, -torch.inf).softmax(0)
+def _choose_pooling(frame: Frame, sample: Sample) -> _Pooling:
+    poolings = frame.counts.new_tensor(_POOLINGS)
+    objective = balanced_objective(sample, nearest_rivals(frame, sample, pooling=1.0))
+    trial = judge(pooled_distances(frame, sample, objective.rivals, poolings), objective)
+    logs = poolings.log()
+    centre = beliefs(trial, objective) @ logs
+    nearest = int((logs - centre).abs().argmin())
+    allowances = trial.biases[nearest] / trial.slopes[nearest] if trial.slopes[nearest] > 0 else None
+    return _Pooling(float(centre.exp()), allowances, _listed(poolings, torch.zeros_like(poolings), trial))
+
+
+def _listed(poolings: Tensor, gammas: Tensor, trial: Trial) -> Tensor:
+    return torch.stack([poolings, gammas, trial.losses, trial.errors], 1)

@@ -79,4 +79,4 @@ def tune(frame: Frame, gamma: float | None, priors: Tensor, printed: bool) -> Tu
     best = int(torch.where(pairs == pairs.max(), errors, torch.inf).argmin())
     candidates = torch.stack([torch.zeros_like(grid), grid, errors, errors], 1)
     evidence = GaussianEvidence(*(values[best].clone() for values in (gaps, variances, widths)))
-    return Tuning(0.0, spectra, gammas[best], evidence.slope(), evidence, candidates)
+    return Tuning(0.0, spectra, gammas[best], evidence.slope(), evidence, candidates, torch.ones_like(priors))

@@ -13,4 +13,6 @@ def tune(frame: Frame, gamma: float) -> Tuning:
     spectra = [decompose(frame, k, pooling=0.0) for k in range(len(frame.classes))]
     offsets = torch.stack([-(gamma * each.eigenvalues).log1p().sum() / 2 for each in spectra])
     gammas, slope = torch.full_like(offsets, gamma), offsets.new_tensor(frame.variance / 2)
-    return Tuning(0.0, spectra, gammas, slope, Determinants(offsets), offsets.new_zeros(0, 4))
+    return Tuning(
+        0.0, spectra, gammas, slope, Determinants(offsets), offsets.new_zeros(0, 4), torch.ones_like(gammas)
+    )

@@ -1,0 +1,25 @@
+"""The rule for rows too few to judge by: the nearest class mean, lightly whitened. It has no estimate."""
+
+import torch
+
+from rqda_torch._fitting.estimators import Tuning
+from rqda_torch._fitting.frame import Frame
+from rqda_torch._fitting.spectra import Spectrum, whitening
+from rqda_torch._rule.evidence import HeldOutEvidence
+
+_POOLING = 0.1  # κ s
+_LOGITS_APART = 5.0  # Between neighbouring means. It keeps the probabilities of new rows modest.
+
+
+def tune(frame: Frame, pooling: float | None) -> Tuning:
+    pooling = _POOLING if pooling is None else pooling
+    scale, zeros = whitening(frame, pooling), torch.zeros_like(frame.counts)
+    means = frame.means * scale
+    apart = torch.cdist(means, means).fill_diagonal_(torch.inf).amin(1).quantile(0.5)
+    slope = torch.where(apart > 1e-9, _LOGITS_APART / apart, 0)
+    # The noise in the mean of n rows adds 1 / n of a row's squared length to every q.
+    expected = (frame.pooled @ scale.square() * (1 + 1 / frame.independent)).sqrt()
+    evidence = HeldOutEvidence.none(slope * (expected - expected.mean()))
+    spectra = [Spectrum(scale[:0], means[:0])] * len(means)
+    candidates = zeros.new_tensor([[pooling, 0, torch.nan, torch.nan]])
+    return Tuning(pooling, spectra, zeros, slope, evidence, candidates, torch.ones_like(zeros))

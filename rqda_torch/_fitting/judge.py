@@ -1,0 +1,56 @@
+"""Calibrate candidates on their held-out distances, and weigh them against each other."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rqda_torch._fitting.calibration import Objective, calibrate
+from rqda_torch._fitting.progress import track
+from rqda_torch._fitting.rivals import Rivals
+from rqda_torch._fitting.sample import Sample
+from rqda_torch._rule.evidence import balanced_rows
+
+_BATCH_ELEMENTS = 2**19
+_LEAST_RIDGE = 1e-6  # Pins the bias of a class that overlaps no other, and the sum of the biases.
+TINY = [0.0, 0.0]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """G calibrated candidates."""
+
+    slopes: Tensor  # (G,)
+    biases: Tensor  # (G, K)
+    briers: Tensor  # (G, N): the Brier score of each row
+    losses: Tensor  # (G,): their class-balanced mean
+    errors: Tensor  # (G,): balanced error, by counting
+
+
+def balanced_objective(sample: Sample, rivals: Rivals) -> Objective:
+    classes = rivals.classes
+    rows = balanced_rows(sample.rows)
+    ridges = (_LEAST_RIDGE + TINY[0] / sample.rows ** TINY[1]) / classes
+    return Objective(rivals, sample.weights / classes, rows, ridges)
+
+
+def judge(distances: Tensor, objective: Objective) -> Trial:
+    """Calibrate and score candidates from their `distances` `(G, M, N)`."""
+    rivals, guess = objective.rivals, None
+    slopes, biases, briers, mistakes = [], [], [], []
+    for batch in track(distances.split(max(1, _BATCH_ELEMENTS // rivals.table.numel())), "biases"):
+        slope, bias, guess = calibrate(batch, objective, guess)
+        probabilities = (rivals.spread(bias) - slope[:, None, None] * batch).softmax(1)
+        own = probabilities.take_along_dim(rivals.own, 1)[:, 0]
+        slopes.append(slope)
+        biases.append(bias)
+        briers.append(1 - 2 * own + probabilities.square().sum(1))
+        mistakes.append(torch.where(slope[:, None] > 0, (own < probabilities.amax(1)).to(own), 1 - own))
+    brier, weights = torch.cat(briers), objective.weights
+    return Trial(torch.cat(slopes), torch.cat(biases), brier, brier @ weights, torch.cat(mistakes) @ weights)
+
+
+def beliefs(trial: Trial, objective: Objective) -> Tensor:
+    """`(G,)` weights by exp(-rows * loss). With few rows, their centre is steadier than their peak."""
+    usable = (trial.slopes > 0) | (trial.slopes == 0).all()
+    return torch.where(usable, -objective.rows * trial.losses, -torch.inf).softmax(0)

@@ -1,0 +1,80 @@
+"""Set the slope, the biases and the estimates of a fit from rows that nothing was trained on."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rqda_torch._fitting.calibration import Objective, calibrate
+from rqda_torch._fitting.rivals import Rivals, rival_count
+from rqda_torch._fitting.sample import effective_rows
+from rqda_torch._rule.evidence import FEW_ROWS, HeldOutEvidence, balanced_rows, class_sums
+from rqda_torch._rule.fit import Fit, Source
+
+# A backbone that has learnt its rows shifts the biases mostly with the log of the class size. So they get
+# one shared tilt, and then each a small change of its own. Both are held back by normal priors, in logits.
+PRIOR = {"tilt": 0.7, "own": 0.4}
+_TILTS = 25
+
+
+def recalibrate(fit: Fit, distances: Tensor, owners: Tensor, weights: Tensor, groups: Tensor) -> Fit:
+    """`distances` `(N, K)` are those of rows of the classes `owners`, which are sorted."""
+    classes = len(fit.biases)
+    weights = weights / class_sums(weights, owners, classes)[owners]
+    sets = torch.stack([owners, groups], 1).unique(dim=0, return_inverse=True)[1]
+    rows = effective_rows(weights, owners, sets, classes)
+    slope, offsets = _slope_and_offsets(fit, distances, owners, weights, rows)
+    everyone = torch.arange(classes, device=owners.device).expand_as(distances)
+    evidence = HeldOutEvidence.nearest(offsets - slope * distances, everyone, owners, weights, offsets, rows)
+    return replace(
+        fit,
+        evidence=evidence,
+        slope=slope,
+        tau=torch.where(slope > 0, 2 * slope, 1),
+        biases=evidence.biases(fit.priors),
+        source=torch.full_like(fit.source, Source.CALIBRATION.value),
+    )
+
+
+def _slope_and_offsets(
+    fit: Fit, distances: Tensor, owners: Tensor, weights: Tensor, rows: Tensor
+) -> tuple[Tensor, Tensor]:
+    seen = rows > 0
+    objective, scores = _objective(
+        (distances - fit.allowances)[:, seen], (seen.cumsum(0) - 1)[owners], weights, rows[seen]
+    )
+    rivals, sizes = objective.rivals, fit.independent.log()
+    sizes = sizes - sizes.mean()
+
+    # A first slope turns tilts from logits into distances. Classes of equal size cannot be tilted.
+    first = calibrate(scores[None], replace(objective, tied_to_zero=False))[0][0]
+    if first == 0:
+        slope = fit.slope if objective.rows < FEW_ROWS else first
+        return slope, slope * fit.allowances
+    tilts = torch.linspace(-3, 3, _TILTS, dtype=scores.dtype, device=scores.device) * PRIOR["tilt"]
+    costs = []
+    for tilt in tilts:
+        tilted = scores - rivals.spread(tilt / first * sizes[None, seen])
+        slope, biases, _ = calibrate(tilted, objective)
+        surprise = (
+            -(rivals.spread(biases) - slope * tilted).log_softmax(1).take_along_dim(rivals.own, 1)[0, 0]
+        )
+        loss = surprise @ objective.weights + biases[0].square() @ objective.ridges / 2
+        costs.append(objective.rows * loss + (tilt / PRIOR["tilt"]) ** 2 / 2)
+    extra = (-torch.stack(costs)).softmax(0) @ tilts / first * sizes
+
+    slopes, biases, _ = calibrate(scores - rivals.spread(extra[None, seen]), objective)
+    slope = slopes[0] if slopes[0] > 0 else first
+    return slope, slope * (fit.allowances + extra) + torch.zeros_like(extra).masked_scatter(seen, biases[0])
+
+
+def _objective(scores: Tensor, owners: Tensor, weights: Tensor, rows: Tensor) -> tuple[Objective, Tensor]:
+    """For `scores` `(N, K)`; and those of each row's rivals, `(M, N)`."""
+    classes, total = len(rows), balanced_rows(rows)
+    own_first = scores.scatter(1, owners[:, None], -torch.inf)
+    table = own_first.topk(rival_count(len(scores), classes), largest=False).indices.sort().values
+    ridges = torch.full_like(rows, 1 / (PRIOR["own"] ** 2 * total))
+    objective = Objective(
+        Rivals(table.T, owners, classes), weights / classes, total, ridges, tied_to_zero=True
+    )
+    return objective, scores.gather(1, table).T - scores.min()

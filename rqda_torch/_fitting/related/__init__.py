@@ -1,0 +1,1 @@
+"""Find rows that are not independent, where no groups say so. `search` lists the steps."""

@@ -1,0 +1,79 @@
+"""The nearest rows of the same class, and whether they stand out as copies or as views."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_MOST_NEIGHBOURS = 256
+_BLOCK_ELEMENTS = 2**22
+_COPY_RATIO = 100  # The next row is so much further, in squared distance, than a copy.
+_BACKGROUND_RANK = 20
+_MOST_BACKGROUND = 0.2  # Any higher, and the row at that rank is itself a relative.
+_VIEW_GAP = 0.2
+_VIEW_SHARE = 0.55  # Of the nearest row's standout, in one step.
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """For n rows of a class, the c most alike in other units, most alike first.
+
+    The likeness of whitened residuals is 1 - |u - v|² / (|u|² + |v|²): their cosine, but lower if their
+    lengths differ. It is shifted so that a typical pair has 0, which in a small class has less.
+    """
+
+    rows: Tensor  # (n,)
+    others: Tensor  # (n, c)
+    likeness: Tensor  # (n, c)
+    chance: float  # the spread of the likeness of unrelated rows
+
+    @classmethod
+    def of(cls, residuals: Tensor, units: Tensor, rows: Tensor) -> "Neighbours":
+        lengths = residuals.square().sum(1)
+        count = min(_MOST_NEIGHBOURS, len(residuals) // 2 + 1)
+        tops, others, typical = [], [], []
+        for block in rows.split(max(1, _BLOCK_ELEMENTS // len(residuals))):
+            values = (
+                (residuals[block] @ residuals.T)
+                .mul_(2)
+                .div_((lengths[block, None] + lengths).clamp_(min=1e-300))
+            )
+            values.masked_fill_(units[block, None] == units, torch.nan)
+            typical.append(values[:: 1 + len(rows) * len(residuals) // 2**14].flatten().clone())
+            top, index = values.nan_to_num_(-1.0).topk(count)
+            tops.append(top)
+            others.append(index)
+        pairs = torch.cat(typical)
+        low, median = pairs.nanquantile(pairs.new_tensor([0.16, 0.5])).clamp(max=0).tolist()
+        likeness = (torch.cat(tops) - median) / (1 - median)
+        return cls(rows, torch.cat(others), likeness, (median - low) / (1 - median))
+
+    def standout(self) -> Tensor:
+        """The likeness above what the density of the class around each row explains, `(n, c)`."""
+        background = self.likeness[:, :_BACKGROUND_RANK][:, -1:].clamp(0, _MOST_BACKGROUND)
+        return (self.likeness - background) / (1 - background)
+
+    def copies(self) -> Tensor:
+        """`(n, c)`: the rows that are all but equal to each row."""
+        distances = (1 - self.likeness).clamp(min=1e-12)
+        beyond = distances[:, 1:]
+        if (
+            self.likeness.shape[1] == _MOST_NEIGHBOURS
+        ):  # Copies may fill the list; then a typical row is next.
+            beyond = torch.cat([beyond, torch.ones_like(beyond[:, :1]) / _COPY_RATIO], 1)
+        jumps = beyond > _COPY_RATIO * distances[:, : beyond.shape[1]]
+        before_a_jump = jumps.flip(1).cumsum(1).flip(1) > 0
+        return torch.nn.functional.pad(before_a_jump, (0, self.others.shape[1] - jumps.shape[1]))
+
+    def have_views(self) -> Tensor:
+        """`(n,)`: whether a few rows are far more alike than the next. Natural neighbours fade gradually."""
+        standout = self.standout().clamp(min=0)
+        gaps = -standout.diff(dim=1).amin(1)
+        return (gaps > _VIEW_GAP) & (gaps > _VIEW_SHARE * standout[:, 0])
+
+    def look_alikes(self, share: float) -> Tensor:
+        """`(n, c)`: the rows whose standout is a `share` of that of a good match, and more than chance."""
+        standout = self.standout()
+        good_match = float(standout[:, 0].quantile(0.75))
+        alike = standout > min(0.8 * share, max(share * good_match, 0.06))
+        return alike & (self.likeness > min(2 * self.chance, good_match / 2))

@@ -1,0 +1,175 @@
+"""Look for related rows, and deal with them only on evidence: needless caution costs accuracy too.
+
+Blends are dropped, near copies become groups, and views are linked. Those three show in the rows
+themselves. Weaker ties show only in a fit, whose estimate then rests on each row's look-alikes.
+"""
+
+import math
+from collections.abc import Callable, Container, Iterator
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from rqda_torch._fitting.classes import ClassRows
+from rqda_torch._fitting.estimators import Tuning
+from rqda_torch._fitting.frame import Frame
+from rqda_torch._fitting.progress import track
+from rqda_torch._fitting.related import blends, links
+from rqda_torch._fitting.related.neighbours import Neighbours
+from rqda_torch._fitting.rivals import nearest_rivals
+from rqda_torch._fitting.sample import build_sample, evenly_spread
+from rqda_torch._fitting.score_tables import ScoreTables
+from rqda_torch._fitting.spectra import whitening
+from rqda_torch._rule.evidence import HeldOutEvidence
+
+_POOLING = 3.0  # The κ s of the whitening. Of those tried, it parted relatives from neighbours best.
+_PROBES = 96
+_FEWEST_FOR_COPIES, _FEWEST_FOR_VIEWS = 3, 8  # Features. With fewer, independent rows are as close.
+_NATURAL_SHARE = 0.07  # Of the rows of a class, that have a close twin in ordinary data.
+_TESTED_ROWS = 192
+_FEWEST_DIMENSIONS = 32  # For that test: with fewer, a row's look-alikes are a whole side of its class.
+
+
+@dataclass
+class _Suspect:
+    """A class, and its rows as the search sees them."""
+
+    each: ClassRows
+    transform: Tensor  # (p, d)
+    residuals: Tensor  # (n, d), whitened
+    _probes: Neighbours | None = field(default=None)
+
+    def become(self, each: ClassRows) -> None:
+        self.each, self.residuals, self._probes = each, each.residuals() @ self.transform, None
+
+    def probe_rows(self, most: int = _PROBES) -> Tensor:
+        return evenly_spread(self.residuals.norm(dim=1), most)
+
+    def probes(self) -> Neighbours:
+        self._probes = self._probes or Neighbours.of(self.residuals, self.each.units, self.probe_rows())
+        return self._probes
+
+    def all_neighbours(self) -> Neighbours:
+        rows = torch.arange(len(self.residuals), device=self.residuals.device)
+        return Neighbours.of(self.residuals, self.each.units, rows)
+
+
+def _suspects(frame: Frame, step: str) -> Iterator[tuple[int, _Suspect]]:
+    """The classes that have rows to compare, one at a time."""
+    scale = whitening(frame, _POOLING)
+    transform = frame.rotation * scale
+    for k in track(range(len(frame.classes)), step):
+        if frame.classes[k].can_hold_out and len(frame.classes[k].rows) > 2:
+            yield k, _Suspect(frame.classes[k], transform, frame.residuals(k) * scale)
+
+
+def treat_plain_cases(frame: Frame) -> list[ClassRows]:
+    """The frame's classes, each replaced if it has blends, near copies or views."""
+    classes, copies, views = list(frame.classes), {}, {}
+    for k, suspect in _suspects(frame, "related rows"):
+        if (real := blends.real_rows(suspect.residuals, suspect.probe_rows())) is not None:
+            suspect.become(suspect.each.only(real))
+        copies[k] = _Tally.of(suspect.probes().copies().any(1), suspect.each)
+        if copies[k].is_telling(len(classes)) and len(frame.centre) >= _FEWEST_FOR_COPIES:
+            _group_copies(suspect)
+        if suspect.each.can_hold_out and len(frame.centre) >= _FEWEST_FOR_VIEWS:
+            views[k] = _Tally.of(suspect.probes().have_views(), suspect.each)
+        classes[k] = suspect.each
+    return link_views(frame, classes, _classes_with_views(views))
+
+
+def link_views(frame: Frame, classes: list[ClassRows], chosen: Container[int]) -> list[ClassRows]:
+    """`classes`, with the look-alikes linked in the `chosen` ones."""
+    classes, transform = list(classes), frame.rotation * whitening(frame, _POOLING)
+    for k, each in enumerate(track(classes, "look-alikes")):
+        if k in chosen and each.can_hold_out and len(each.rows) > 2:
+            suspect = _Suspect(each, transform, each.residuals() @ transform)
+            _forget_unseen_relatives(suspect, lambda found: found.look_alikes(0.7))
+            classes[k] = links.link_views(suspect.each, suspect.all_neighbours())
+    return classes
+
+
+def rests_on_look_alikes(frame: Frame, tuning: Tuning) -> bool:
+    """Whether a fit's low estimate vanishes when each row's look-alikes leave with it."""
+    evidence = tuning.evidence
+    assert isinstance(evidence, HeldOutEvidence)
+    error = float(evidence.errors(evidence.offsets).mean())
+    variances = frame.pooled * whitening(frame, _POOLING).square()
+    # Such a fit has gained most of its accuracy from candidates that can memorise.
+    has_gained = len(tuning.candidates) == 1 or error < 0.4 * tuning.candidates[:, 3].max()
+    if not (
+        error < 0.25
+        and has_gained
+        and variances.sum().square() > _FEWEST_DIMENSIONS * variances.square().sum()
+    ):
+        return False
+
+    classes = list(frame.classes)
+    chosen = [frame.counts.new_zeros(0, dtype=torch.int64)] * len(classes)
+    for k, suspect in _suspects(frame, "look-alikes"):
+        chosen[k] = suspect.probe_rows(max(4, _TESTED_ROWS // len(classes)))
+        classes[k] = links.link_probes(
+            suspect.each, Neighbours.of(suspect.residuals, suspect.each.units, chosen[k])
+        )
+    if not any(map(len, chosen)):
+        return False
+    sample = build_sample(frame, classes, chosen)
+    rivals = nearest_rivals(frame, sample, tuning.pooling)
+    cuts = [] if tuning.rank is None else [tuning.rank]
+    tables = ScoreTables(frame, sample, rivals, tuning.pooling, tuning.gammas[None], cuts, keep=0)
+    distances = tables.cut(0, tuning.scales.expand(len(cuts) + 1, -1))[0]
+    wrong = (evidence.offsets[rivals.table] - tuning.slope * distances).argmax(0) != rivals.own[0, 0]
+    stressed = float(wrong.double() @ sample.weights / sample.weights.sum())
+    return stressed > error + 0.12 and error < 0.3 * stressed
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """How many of a class's probes have relatives."""
+
+    hits: int
+    probes: int
+    visible: float  # the share of the class that is in its sample, and so the chance to see a relative
+
+    @classmethod
+    def of(cls, hits: Tensor, each: ClassRows) -> "_Tally":
+        return cls(int(hits.sum()), len(hits), float(each.weights.sum()) / each.count)
+
+    @property
+    def share(self) -> float:
+        return min(self.hits / self.probes / self.visible, 1)
+
+    def is_telling(self, classes: int) -> bool:
+        """Whether chance would seldom give so many in any of `classes`. Pairs double the variance."""
+        expected = _NATURAL_SHARE * self.visible * self.probes
+        return self.hits > expected + (2 + math.log(classes) / 2) * math.sqrt(2 * expected)
+
+
+def _classes_with_views(tallies: dict[int, _Tally]) -> set[int]:
+    """Those that leave no doubt; or, if the data as a whole have views, all that show a hint of them."""
+    if not tallies:
+        return set()
+    telling = {k for k, tally in tallies.items() if tally.is_telling(len(tallies))}
+    every = tallies.values()
+    together = _Tally(sum(t.hits for t in every), sum(t.probes for t in every), visible=1.0)
+    is_common = together.is_telling(1) and sum(t.share for t in every) > 0.18 * len(every)
+    if is_common or len(telling) >= 0.1 * len(tallies):
+        return telling | {k for k, tally in tallies.items() if tally.share > _NATURAL_SHARE}
+    return {k for k in telling if tallies[k].share > 0.6}
+
+
+def _group_copies(suspect: _Suspect) -> None:
+    _forget_unseen_relatives(suspect, Neighbours.copies)
+    suspect.become(links.group_copies(suspect.each, suspect.all_neighbours()))
+
+
+def _forget_unseen_relatives(suspect: _Suspect, relatives: Callable[[Neighbours], Tensor]) -> None:
+    """Relatives outside a class's sample cannot be left out. If they matter, fit the sample alone."""
+    each = suspect.each
+    if each.dropped is not None:
+        per_row = (
+            float(relatives(suspect.probes()).sum(1).double().mean()) * each.count / float(each.weights.sum())
+        )
+        if each.count / (1 + per_row) < 4 * suspect.residuals.shape[1]:
+            suspect.become(each.only(torch.ones_like(each.groups, dtype=torch.bool)))
