@@ -112,8 +112,9 @@ class ImprovedRQDAHead(QuadraticHead):
         misses = allowed_misses(rows, recall, confidence)
         if misses < 0:
             warnings.warn(
-                f"class {label} has {rows} rows that are independent, which support a recall of {recall:.1%} "
-                f"with confidence {1 - recall**rows:.0%} at most, not {confidence:.0%}; using its lowest score",
+                f"class {label} has {rows} rows that are independent, which support a recall of "
+                f"{recall:.1%} with confidence {1 - recall**rows:.0%} at most, not {confidence:.0%}; "
+                "using its lowest score",
                 stacklevel=2,
             )
         lost = fit.evidence.weights[mine][order].cumsum(0) <= misses / rows + 1e-12

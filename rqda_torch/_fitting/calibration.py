@@ -58,10 +58,11 @@ def calibrate(
 def _pairwise_thresholds(distances: Tensor, objective: Objective) -> tuple[Tensor, Tensor]:
     """Theorem 3 with equal priors, fitted to pairs of classes, `(G, K)`; and the typical margin `(G,)`."""
     rivals, classes = objective.rivals, objective.rivals.classes
-    keys, order = (rivals.owners * classes + rivals.table).flatten().sort(stable=True)
-    keys, lengths = keys.unique_consecutive(return_counts=True)
-    weights = objective.weights.expand_as(rivals.table).flatten()[order, None]
-    excess = (distances - distances.take_along_dim(rivals.own, 1)).flatten(1).T[order]
+    order, keys, lengths = rivals.by_pair
+    weights = objective.weights.repeat(len(rivals.table)).index_select(0, order)[:, None]
+    excess = (
+        (distances - distances.take_along_dim(rivals.own, 1)).flatten(1).index_select(1, order).T.contiguous()
+    )
     gaps = torch.segment_reduce(excess * weights, "sum", lengths=lengths)
     gaps /= torch.segment_reduce(weights, "sum", lengths=lengths)
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from rqda_torch._fitting.calibration import Objective
 from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.held_out import ClassTerm, HeldOutScorer
+from rqda_torch._fitting.held_out import HeldOutScorer
 from rqda_torch._fitting.judge import Trial
 from rqda_torch._fitting.spectra import Spectrum
 
@@ -52,25 +52,23 @@ def cut_scores(
     scorer: HeldOutScorer, k: int, rows: Tensor, spectrum: Spectrum, gammas: Tensor, cuts: list[int]
 ) -> Tensor:
     """q_k of `rows` for each of `gammas` `(G,)`, at each of `cuts` and then whole: `(G, C + 1, n)`."""
-    scores = scorer.score(k, rows, ClassTerm.of(spectrum, torch.cat([gammas.new_zeros(1), gammas])))
-    pooled, whole = scores[0], scores[1:, None]
-    result = whole.repeat(1, len(cuts) + 1, 1)
     shorter = [cut for cut in cuts if cut < len(spectrum.eigenvalues)]
     if not shorter:
-        return result
+        return scorer.score(k, rows, spectrum, [gammas])[0][:, None].expand(-1, len(cuts) + 1, -1)
 
     # The poles of f come in conjugate pairs, so those above the real axis are enough.
     thresholds = _thresholds(spectrum.eigenvalues, shorter)
     angles = torch.arange(1, _ORDER, 2, dtype=gammas.dtype, device=gammas.device) * torch.pi / _ORDER
     poles = thresholds[:, None] * torch.polar(torch.ones_like(angles), angles)
-    at_poles = scorer.score(k, rows, ClassTerm.of(spectrum, -1 / poles.flatten())).view(
-        *poles.shape, len(rows)
+    real, at_poles = scorer.score(
+        k, rows, spectrum, [torch.cat([gammas.new_zeros(1), gammas]), -1 / poles.flatten()]
     )
+    pooled, whole, at_poles = real[0], real[1:, None], at_poles.view(*poles.shape, len(rows))
     scaled = gammas[:, None, None] * poles
     gains = torch.einsum("gcz,czn->gcn", 2 * scaled / (_ORDER * (1 + scaled)), pooled - at_poles).real
     uncut = 1 / (1 + (gammas[:, None, None] * thresholds[:, None]) ** _ORDER)
-    result[:, : len(shorter)] = pooled - gains - uncut * (pooled - whole)
-    return result
+    unchanged = whole.expand(-1, len(cuts) + 1 - len(shorter), -1)
+    return torch.cat([pooled - gains - uncut * (pooled - whole), unchanged], 1)
 
 
 def _thresholds(eigenvalues: Tensor, cuts: list[int]) -> Tensor:

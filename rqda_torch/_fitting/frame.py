@@ -1,6 +1,7 @@
 """The classes in the principal axes of their pooled covariance, where whitening is a rescaling."""
 
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -8,7 +9,8 @@ from torch import Tensor
 from rqda_torch._fitting.axes import principal_axes
 from rqda_torch._fitting.classes import ClassRows
 
-_CACHED_VALUES = 2**24  # Up to this, rotated rows are kept for the next step that needs them.
+_CACHED_VALUES = 2**24
+_BLOCK_ROWS = 512
 _DROWNING = 100  # Times the upper quartile of the column variances. Pretrained features reach about 20.
 
 
@@ -30,14 +32,24 @@ class Frame:
     rarest: int  # the paper's class 0
     _rotated: dict[int, Tensor] = field(default_factory=dict)
 
+    @property
+    def is_small(self) -> bool:
+        """Whether all rotated rows can be kept for the next step that needs them."""
+        return bool(self.counts.sum() * len(self.pooled) <= _CACHED_VALUES)
+
     def residuals(self, k: int) -> Tensor:
-        """The kept rows of class k less its mean, `(n, d)`. The caller must not change them."""
-        if k in self._rotated:
-            return self._rotated[k]
-        residuals = self.classes[k].residuals() @ self.rotation
-        if self.counts.sum() * len(self.pooled) <= _CACHED_VALUES:
-            self._rotated[k] = residuals
-        return residuals
+        """The kept rows of class k less its mean, `(n, d)`. The caller must not change them.
+
+        The next small classes are rotated with it, since a product with few rows only waits for memory.
+        """
+        if k not in self._rotated:
+            if not self.is_small:
+                self._rotated.clear()
+            sizes = accumulate(len(each.rows) for each in self.classes[k + 1 : k + _BLOCK_ROWS])
+            block = self.classes[k : k + 1 + sum(size <= _BLOCK_ROWS for size in sizes)]
+            rotated = torch.cat([each.residuals() for each in block]) @ self.rotation
+            self._rotated.update(enumerate(rotated.split([len(each.rows) for each in block]), k))
+        return self._rotated[k]
 
     def some_residuals(self, chosen: list[Tensor]) -> Tensor:
         """The residuals of the `chosen` rows of each class, joined."""

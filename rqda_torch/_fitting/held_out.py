@@ -21,18 +21,6 @@ from rqda_torch._fitting.spectra import Spectrum
 _BLOCK_ELEMENTS = 2**22
 
 
-class ClassTerm(NamedTuple):
-    """G versions of what one class's covariance adds: H = T^(-1/2) (I - Σ w v vᵀ) T^(-1/2)."""
-
-    directions: Tensor  # (r, d): the v
-    shrinkage: Tensor  # (G, r): the w
-    gammas: Tensor  # (G,)
-
-    @classmethod
-    def of(cls, spectrum: Spectrum, gammas: Tensor) -> "ClassTerm":
-        return cls(spectrum.directions, spectrum.shrinkage(gammas), gammas)
-
-
 class _Products(NamedTuple):
     """Under G metrics H, for S sets, with δ the mean of the scored rows' class less μ_k."""
 
@@ -45,24 +33,33 @@ class HeldOutScorer:
     """Scores the rows of a sample against one class at a time."""
 
     def __init__(self, frame: Frame, sample: Sample, poolings: Tensor) -> None:
-        """`poolings` `(G,)` are values of κ. There must be only one if a `ClassTerm` is to be used."""
+        """`poolings` `(G,)` are values of κ. `score` needs there to be only one."""
         self._frame, self._sample, self._poolings = frame, sample, poolings
         self._metrics = 1 / (1 + poolings[:, None] * frame.pooled)
         self._degrees = poolings.new_tensor([each.degrees for each in frame.classes])
         self._shared = [self._products_without_rival(batch) for batch in sample.batches]
 
-    def score(self, k: int, rows: Tensor, term: ClassTerm | None = None) -> Tensor:
-        """q_k of the sample's `rows` `(n,)`: `(G, n)`. Without a `term`, γ = 0."""
-        like = self._poolings if term is None else term.gammas
-        scores = like.new_empty(len(like), len(rows))
+    def pooled(self, k: int, rows: Tensor) -> Tensor:
+        """q_k of the sample's `rows` `(n,)` at γ = 0, for each κ: `(G, n)`."""
+        nothing = Spectrum(self._poolings[:0], self._metrics[:0])
+        return self.score(k, rows, nothing, [torch.zeros_like(self._poolings)])[0]
+
+    def score(self, k: int, rows: Tensor, spectrum: Spectrum, gammas: list[Tensor]) -> list[Tensor]:
+        """q_k of `rows` `(n,)` for each `(G,)` tensor of `gammas`: `(G, n)`. They share the projections."""
+        scores = [each.new_empty(len(each), len(rows)) for each in gammas]
         numbers, sets, slots = self._sample.places[rows].T
-        for number in numbers.unique().tolist():
+        for number in numbers.bincount().nonzero()[:, 0].tolist():
             batch, here = self._sample.batches[number], (numbers == number).nonzero()[:, 0]
-            needed, positions = sets[here].unique(return_inverse=True)
-            size, rank = batch.rows.shape[1], 0 if term is None else len(term.directions)
-            step = max(1, _BLOCK_ELEMENTS // (size * max(rank, size * len(like))))
-            parts = [self._score_sets(k, number, part, term) for part in needed.split(step)]
-            scores[:, here] = torch.cat(parts, 1)[:, positions, slots[here]]
+            needed, positions = _distinct(sets[here], len(batch.rows))
+            size = batch.rows.shape[1]
+            values = size * max(len(spectrum.directions), size * max(map(len, gammas)))
+            parts = [
+                self._score_sets(k, number, part, spectrum, gammas)
+                for part in needed.split(max(1, _BLOCK_ELEMENTS // values))
+            ]
+            for table, pieces in zip(scores, zip(*parts, strict=True), strict=True):
+                flat = torch.cat(pieces, 1).flatten(1)
+                table.index_copy_(1, here, flat.index_select(1, positions * batch.scored + slots[here]))
         return scores
 
     def _products_without_rival(self, batch: SetBatch) -> tuple[Tensor, Tensor]:
@@ -75,37 +72,57 @@ class HeldOutScorer:
             along.append(_weighted_sum(residuals * self._frame.means[owners, None], self._metrics))
         return torch.cat(grams, 1), torch.cat(along, 1)
 
-    def _score_sets(self, k: int, number: int, sets: Tensor, term: ClassTerm | None) -> Tensor:
+    def _score_sets(
+        self, k: int, number: int, sets: Tensor, spectrum: Spectrum, gammas: list[Tensor]
+    ) -> list[Tensor]:
         """`(G, S, scored)` for some `sets` of a batch."""
         batch = self._sample.batches[number]
         classes = batch.classes[sets]
+        pooled, u, d = self._project(k, number, sets, spectrum)
+        downdate = batch.downdate[sets] / self._degrees[classes, None]
         pull = self._poolings[:, None, None] * self._frame.shares[classes]
-        if term is not None:
-            pull = pull + term.gammas[:, None, None] * (classes == k)
-        lost = (pull / self._degrees[classes])[..., None] * batch.downdate[sets]
         shift = batch.shift[sets] * (classes == k)
-        return _without_set(self._products(k, number, sets, term), lost, shift, batch.scored)
+        scores = []
+        for each in gammas:
+            products = _shrunk(pooled, u, d, spectrum.shrinkage(each))
+            lost = (pull + each[:, None, None] * (classes == k) if shift.any() else pull)[
+                ..., None
+            ] * downdate
+            scores.append(_without_set(products, lost, shift, batch.scored))
+        return scores
 
-    def _products(self, k: int, number: int, sets: Tensor, term: ClassTerm | None) -> _Products:
+    def _project(
+        self, k: int, number: int, sets: Tensor, spectrum: Spectrum
+    ) -> tuple[_Products, Tensor, Tensor]:
+        """The products at γ = 0; then U `(S, g, r)` and δ `(S, r)` along the class's whitened directions."""
         batch, table, means = self._sample.batches[number], self._sample.residuals, self._frame.means
-        rows, members = batch.rows[sets].unique(return_inverse=True)
+        rows, members = _distinct(batch.rows[sets], len(table))
         residuals = table if len(rows) == len(table) else table.index_select(0, rows)
-        owners, owner_of = batch.classes[sets, 0].unique(return_inverse=True)
+        owners, owner_of = _distinct(batch.classes[sets, 0], len(means))
         steps = means.index_select(0, owners).sub_(means[k])
 
+        directions = spectrum.directions * self._metrics[:1].sqrt()
+        both = (residuals @ torch.cat([directions, self._metrics * means[k]]).T)[members]
+        u, along_mean = both.split([len(directions), len(self._metrics)], 2)
+        d = (steps @ directions.T)[owner_of]
         grams, along = self._shared[number]
-        uu = grams[:, sets]
-        ud = along[:, sets] - ((self._metrics * means[k]) @ residuals.T)[:, members]
-        dd = (self._metrics @ steps.square().T)[:, owner_of]
-        if term is None:
-            return _Products(uu, ud, dd)
-        directions = term.directions * self._metrics.sqrt()
-        u, d = (residuals @ directions.T)[members], steps @ directions.T
-        return _Products(
-            uu - _weighted_gram(u, term.shrinkage),
-            ud - _weighted_sum(u * d[owner_of, None], term.shrinkage),
-            dd - _weighted_sum(d.square(), term.shrinkage)[:, owner_of],
-        )
+        ud = along[:, sets] - along_mean.permute(2, 0, 1)
+        return _Products(grams[:, sets], ud, (self._metrics @ steps.square_().T)[:, owner_of]), u, d
+
+
+def _distinct(values: Tensor, limit: int) -> tuple[Tensor, Tensor]:
+    """`unique` with its inverse, without a sort, for `values` below `limit`."""
+    seen = values.flatten().bincount(minlength=limit) > 0
+    return seen.nonzero()[:, 0], (seen.cumsum(0) - 1)[values]
+
+
+def _shrunk(pooled: _Products, u: Tensor, d: Tensor, shrinkage: Tensor) -> _Products:
+    """The products under H = T^(-1/2) (I - Σ w v vᵀ) T^(-1/2), for `shrinkage` w `(G, r)`."""
+    return _Products(
+        pooled.uu - _weighted_gram(u, shrinkage),
+        pooled.ud - _weighted_sum(u * d[:, None], shrinkage),
+        pooled.dd - _weighted_sum(d.square(), shrinkage),
+    )
 
 
 def _weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
@@ -138,6 +155,6 @@ def _without_set(products: _Products, lost: Tensor, shift: Tensor, scored: int) 
         slack = 1 - lost * uu
         solved = lost * b / (slack if slack.is_complex() else slack.clamp(min=1e-15))
     else:
-        identity = torch.eye(uu.shape[2], dtype=uu.dtype, device=uu.device)
+        identity, lost = torch.eye(uu.shape[2], dtype=uu.dtype, device=uu.device), lost.to(uu.dtype)
         solved = torch.linalg.solve_ex(identity - lost @ uu, lost @ b).result.nan_to_num()
     return vv + (b * solved).sum(2)

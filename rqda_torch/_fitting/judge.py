@@ -13,7 +13,6 @@ from rqda_torch._rule.evidence import balanced_rows
 
 _BATCH_ELEMENTS = 2**19
 _LEAST_RIDGE = 1e-6  # Pins the bias of a class that overlaps no other, and the sum of the biases.
-TINY = [0.0, 0.0]
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Trial:
 def balanced_objective(sample: Sample, rivals: Rivals) -> Objective:
     classes = rivals.classes
     rows = balanced_rows(sample.rows)
-    ridges = (_LEAST_RIDGE + TINY[0] / sample.rows ** TINY[1]) / classes
+    ridges = torch.full_like(sample.rows, _LEAST_RIDGE / classes)
     return Objective(rivals, sample.weights / classes, rows, ridges)
 
 

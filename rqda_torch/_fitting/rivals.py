@@ -45,11 +45,19 @@ class Rivals:
         flat = self.table.flatten()
         return flat.argsort(stable=True), flat.bincount(minlength=self.classes)
 
+    @cached_property
+    def by_pair(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The order that sorts the flat table by owner * K + rival; those keys; and the count of each."""
+        keys, order = (self.owners * self.classes + self.table).flatten().sort(stable=True)
+        keys, lengths = keys.unique_consecutive(return_counts=True)
+        return order, keys, lengths
+
     def pairs(self, step: str) -> Iterator[tuple[int, Tensor, Tensor]]:
-        """Each class, the rows that it is a rival or the owner of, and its slot in each of them."""
+        """Each class that is a rival or the owner of some rows, those rows, and its slot in each of them."""
         order, lengths = self._by_class
         for k, flat in enumerate(track(order.split(lengths.tolist()), step)):
-            yield k, flat % len(self.owners), flat // len(self.owners)
+            if len(flat):
+                yield k, flat % len(self.owners), flat // len(self.owners)
 
     def spread(self, values: Tensor) -> Tensor:
         """A value for each class, `(G, K)`, laid out to broadcast against scores."""
@@ -67,15 +75,15 @@ def rival_count(members: int, classes: int) -> int:
     return min(classes, max(_FEWEST_RIVALS, _PAIRS // members))
 
 
-def nearest_rivals(frame: Frame, sample: Sample, pooling: float, allowances: Tensor | None = None) -> Rivals:
-    """The classes of least √q - allowance, at γ = 0.
+def nearest_rivals(frame: Frame, sample: Sample, pooling: float, allowances: Tensor | None = None, count: int | None = None) -> Rivals:
+    """The `count` classes of least √q - allowance, at γ = 0.
 
     The noise in the mean of a small class adds to every distance from it. Its bias will make up for
     that, so without `allowances` `(K,)` the expected noise is taken off.
     """
     classes = len(frame.classes)
-    count = rival_count(sum(batch.rows.numel() for batch in sample.batches), classes)
-    if count == classes:
+    count = count or rival_count(sum(batch.rows.numel() for batch in sample.batches), classes)
+    if count >= classes:
         return Rivals.everyone(sample.owners, classes)
     scale = whitening(frame, pooling)
     means = frame.means * scale

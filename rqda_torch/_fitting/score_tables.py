@@ -11,7 +11,6 @@ from rqda_torch._fitting.sample import Sample
 from rqda_torch._fitting.spectra import Spectrum, decompose
 
 _GRAM_ELEMENTS = 2**25
-CORR = [0]
 
 
 def pooled_distances(frame: Frame, sample: Sample, rivals: Rivals, poolings: Tensor) -> Tensor:
@@ -21,7 +20,7 @@ def pooled_distances(frame: Frame, sample: Sample, rivals: Rivals, poolings: Ten
     for some in poolings.split(max(1, _GRAM_ELEMENTS // entries)):
         scorer, scores = HeldOutScorer(frame, sample, some), some.new_empty(len(some), *rivals.table.shape)
         for k, rows, slots in rivals.pairs("pooling"):
-            scores[:, slots, rows] = scorer.score(k, rows)
+            scores[:, slots, rows] = scorer.pooled(k, rows)
         tables.append(_as_distances(frame, rivals, scores, scores.take_along_dim(rivals.own, 1)[:, 0]))
     return torch.cat(tables)
 
@@ -56,7 +55,7 @@ class ScoreTables:
             self.spectra.append(spectrum if keep is None else spectrum.leading(keep))
             if any_lone:
                 own = rows[sample.owners[rows] == k]
-                self._own_pooled[:, own] = scorer.score(k, own)
+                self._own_pooled[:, own] = scorer.pooled(k, own)
 
     def whole(self) -> Tensor:
         """The distances of each setting with all directions, `(G, M, N)`."""
@@ -81,8 +80,6 @@ def _as_distances(frame: Frame, rivals: Rivals, scores: Tensor, own_pooled: Tens
     """
     sizes, own = frame.independent[rivals.owners], scores.take_along_dim(rivals.own, 1)[:, 0]
     lone = sizes <= 1
-    if CORR[0]:
-        own = own * torch.where(sizes < CORR[0], 1 - sizes**-2, 1)
     if lone.any() and not lone.all():
         typical = (own_pooled * (sizes - 1) / sizes)[:, ~lone].mean(1, keepdim=True)
         own = torch.where(lone, 2 * typical, own)

@@ -18,6 +18,7 @@ from rqda_torch._rule.evidence import HeldOutEvidence
 # The grids are densest where pretrained features end up, so they act as the prior of the choice.
 _POOLINGS = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0, 1e4)  # κ s
 _RATIOS = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # γ₀ / κ
+_TOO_FEW_TO_TUNE = 3  # Rows a class. Without one of so few, a class is another class.
 _TOO_FEW_TO_SEE = 10  # Rows a class, below which a real signal often fails to show.
 
 
@@ -30,7 +31,8 @@ class _Pooling:
 
 def tune(frame: Frame, gamma: float | None, pooling: float | None, max_rank: int | str | None) -> Tuning:
     """Choose κ with γ = 0, where a candidate needs no decomposition; then γ₀ at that κ; then the rank."""
-    if not any(each.can_hold_out for each in frame.classes):
+    is_tiny = gamma is None and all(len(each.rows) <= _TOO_FEW_TO_TUNE for each in frame.classes)
+    if is_tiny or not any(each.can_hold_out for each in frame.classes):
         return default.tune(frame, pooling)
     given_pooling = pooling
     sample = build_sample(frame, frame.classes, list(choose_rows(frame)))

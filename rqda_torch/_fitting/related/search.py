@@ -5,7 +5,7 @@ themselves. Weaker ties show only in a fit, whose estimate then rests on each ro
 """
 
 import math
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -24,10 +24,12 @@ from rqda_torch._fitting.spectra import whitening
 from rqda_torch._rule.evidence import HeldOutEvidence
 
 _POOLING = 3.0  # The κ s of the whitening. Of those tried, it parted relatives from neighbours best.
+import os; DEBUG=os.environ.get('DBG')
 _PROBES = 96
 _FEWEST_FOR_COPIES, _FEWEST_FOR_VIEWS = 3, 8  # Features. With fewer, independent rows are as close.
 _NATURAL_SHARE = 0.07  # Of the rows of a class, that have a close twin in ordinary data.
-_TESTED_ROWS = 192
+_WHITENED_AXES = 256
+_TESTED_ROWS, _TESTED_CLASSES, _TESTED_RIVALS = 144, 16, 5
 _FEWEST_DIMENSIONS = 32  # For that test: with fewer, a row's look-alikes are a whole side of its class.
 
 
@@ -36,12 +38,12 @@ class _Suspect:
     """A class, and its rows as the search sees them."""
 
     each: ClassRows
-    transform: Tensor  # (p, d)
+    whiten: Callable[[Tensor], Tensor]
     residuals: Tensor  # (n, d), whitened
     _probes: Neighbours | None = field(default=None)
 
     def become(self, each: ClassRows) -> None:
-        self.each, self.residuals, self._probes = each, each.residuals() @ self.transform, None
+        self.each, self.residuals, self._probes = each, self.whiten(each.residuals()), None
 
     def probe_rows(self, most: int = _PROBES) -> Tensor:
         return evenly_spread(self.residuals.norm(dim=1), most)
@@ -55,19 +57,34 @@ class _Suspect:
         return Neighbours.of(self.residuals, self.each.units, rows)
 
 
-def _suspects(frame: Frame, step: str) -> Iterator[tuple[int, _Suspect]]:
-    """The classes that have rows to compare, one at a time."""
+def _whitener(frame: Frame) -> Callable[[Tensor], Tensor]:
+    """For residuals `(n, p)`. In a large fit only the leading axes are whitened, at a fraction of the cost."""
     scale = whitening(frame, _POOLING)
-    transform = frame.rotation * scale
-    for k in track(range(len(frame.classes)), step):
-        if frame.classes[k].can_hold_out and len(frame.classes[k].rows) > 2:
-            yield k, _Suspect(frame.classes[k], transform, frame.residuals(k) * scale)
+    if frame.is_small or len(scale) <= 2 * _WHITENED_AXES:
+        return lambda residuals: residuals @ frame.rotation * scale
+    least, leading = scale.topk(_WHITENED_AXES, largest=False)
+    axes, removed = frame.axes[:, leading], 1 - least / least.max()
+
+    def whiten(residuals: Tensor) -> Tensor:
+        tamed = residuals * frame.column_scales
+        return tamed.addmm_(tamed @ axes * removed, axes.T, alpha=-1)
+
+    return whiten
+
+
+def _suspects(frame: Frame, step: str, among: Sequence[int]) -> Iterator[tuple[int, _Suspect]]:
+    """The classes that have rows to compare, one at a time."""
+    scale, whiten = whitening(frame, _POOLING), _whitener(frame)
+    for k in track(among, step):
+        if (each := frame.classes[k]).can_hold_out and len(each.rows) > 2:
+            residuals = frame.residuals(k) * scale if frame.is_small else whiten(each.residuals())
+            yield k, _Suspect(each, whiten, residuals)
 
 
 def treat_plain_cases(frame: Frame) -> list[ClassRows]:
     """The frame's classes, each replaced if it has blends, near copies or views."""
     classes, copies, views = list(frame.classes), {}, {}
-    for k, suspect in _suspects(frame, "related rows"):
+    for k, suspect in _suspects(frame, "related rows", range(len(classes))):
         if (real := blends.real_rows(suspect.residuals, suspect.probe_rows())) is not None:
             suspect.become(suspect.each.only(real))
         copies[k] = _Tally.of(suspect.probes().copies().any(1), suspect.each)
@@ -79,12 +96,14 @@ def treat_plain_cases(frame: Frame) -> list[ClassRows]:
     return link_views(frame, classes, _classes_with_views(views))
 
 
-def link_views(frame: Frame, classes: list[ClassRows], chosen: Container[int]) -> list[ClassRows]:
+def link_views(frame: Frame, classes: list[ClassRows], chosen: set[int]) -> list[ClassRows]:
     """`classes`, with the look-alikes linked in the `chosen` ones."""
-    classes, transform = list(classes), frame.rotation * whitening(frame, _POOLING)
+    if not chosen:
+        return classes
+    classes, whiten = list(classes), _whitener(frame)
     for k, each in enumerate(track(classes, "look-alikes")):
         if k in chosen and each.can_hold_out and len(each.rows) > 2:
-            suspect = _Suspect(each, transform, each.residuals() @ transform)
+            suspect = _Suspect(each, whiten, whiten(each.residuals()))
             _forget_unseen_relatives(suspect, lambda found: found.look_alikes(0.7))
             classes[k] = links.link_views(suspect.each, suspect.all_neighbours())
     return classes
@@ -94,7 +113,8 @@ def rests_on_look_alikes(frame: Frame, tuning: Tuning) -> bool:
     """Whether a fit's low estimate vanishes when each row's look-alikes leave with it."""
     evidence = tuning.evidence
     assert isinstance(evidence, HeldOutEvidence)
-    error = float(evidence.errors(evidence.offsets).mean())
+    errors = evidence.errors(evidence.offsets)
+    error = float(errors.mean())
     variances = frame.pooled * whitening(frame, _POOLING).square()
     # Such a fit has gained most of its accuracy from candidates that can memorise.
     has_gained = len(tuning.candidates) == 1 or error < 0.4 * tuning.candidates[:, 3].max()
@@ -107,20 +127,23 @@ def rests_on_look_alikes(frame: Frame, tuning: Tuning) -> bool:
 
     classes = list(frame.classes)
     chosen = [frame.counts.new_zeros(0, dtype=torch.int64)] * len(classes)
-    for k, suspect in _suspects(frame, "look-alikes"):
-        chosen[k] = suspect.probe_rows(max(4, _TESTED_ROWS // len(classes)))
+    tested = evenly_spread(frame.counts + errors.nan_to_num() / 2, _TESTED_CLASSES).tolist()
+    for k, suspect in _suspects(frame, "look-alikes", tested):
+        chosen[k] = suspect.probe_rows(_TESTED_ROWS // len(tested))
         classes[k] = links.link_probes(
             suspect.each, Neighbours.of(suspect.residuals, suspect.each.units, chosen[k])
         )
     if not any(map(len, chosen)):
         return False
     sample = build_sample(frame, classes, chosen)
-    rivals = nearest_rivals(frame, sample, tuning.pooling)
+    rivals = nearest_rivals(frame, sample, tuning.pooling, count=_TESTED_RIVALS)
     cuts = [] if tuning.rank is None else [tuning.rank]
     tables = ScoreTables(frame, sample, rivals, tuning.pooling, tuning.gammas[None], cuts, keep=0)
     distances = tables.cut(0, tuning.scales.expand(len(cuts) + 1, -1))[0]
     wrong = (evidence.offsets[rivals.table] - tuning.slope * distances).argmax(0) != rivals.own[0, 0]
     stressed = float(wrong.double() @ sample.weights / sample.weights.sum())
+    error = float(errors[sample.owners.unique()].mean())
+    if DEBUG: print(f'[{error:.3f} {stressed:.3f}]',end='')
     return stressed > error + 0.12 and error < 0.3 * stressed
 
 

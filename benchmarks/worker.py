@@ -1,0 +1,96 @@
+"""Fit one head in a process of its own, and print what that cost as JSON.
+
+It imports nothing of the benchmarks, so that it can also run against a checkout of another release.
+"""
+
+import json
+import resource
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rqda_torch import ImprovedRQDAHead
+
+_LATENT = 512
+_OWN_DIRECTIONS = 8
+_TEST_ROWS = 20_000
+
+
+def class_sizes(classes: int, largest: int, smallest: int, rows: int) -> list[int]:
+    """From `largest` down to `smallest`, bent so that they sum to about `rows`."""
+    steps = np.linspace(1, 0, classes)
+    tails = smallest * (largest / smallest) ** steps ** np.geomspace(0.1, 10, 2000)[:, None]
+    return tails[np.abs(tails.round().sum(1) - rows).argmin()].round().astype(int).tolist()
+
+
+def synthetic(sizes: list[int], width: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Families of ten close classes. They share a decaying spectrum, and each adds directions of its own."""
+    torch.manual_seed(0)
+    spread = torch.arange(1, _LATENT + 1) ** -0.4
+    basis = torch.randn(_LATENT, width) / width**0.5
+    families = torch.randn(len(sizes) // 10 + 1, _LATENT).repeat_interleave(10, 0)[: len(sizes)]
+    means = (0.4 * families + 0.27 * torch.randn(len(sizes), _LATENT)) * spread
+    tested = max(2, _TEST_ROWS // len(sizes))
+    train, test = torch.empty(sum(sizes), width), torch.empty(tested * len(sizes), width)
+    for mean, own_train, own_test in zip(means, train.split(sizes), test.split(tested), strict=True):
+        own = torch.randn(_OWN_DIRECTIONS, _LATENT) * spread * 0.25
+        for rows in (own_train, own_test):
+            latent = mean + torch.randn(len(rows), _LATENT) * spread + torch.randn(len(rows), len(own)) @ own
+            rows.normal_(std=0.03).addmm_(latent, basis)
+    labels = torch.arange(len(sizes))
+    return train, labels.repeat_interleave(torch.tensor(sizes)), test, labels.repeat_interleave(tested)
+
+
+def _peak_bytes() -> int:
+    if sys.platform == "linux":  # There, `ru_maxrss` starts from the parent process's.
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _best_seconds(job: Callable[[], object], budget: float) -> float:
+    times: list[float] = []
+    while sum(times) < budget:
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def measure(job: dict[str, Any]) -> dict[str, float]:
+    """`job` has the `file` of a task or the `shape` of a synthetic one, and the head's `options`."""
+    if "file" in job:
+        with np.load(job["file"]) as file:
+            x, y, x_test, y_test = (torch.from_numpy(file[name]) for name in file)
+    else:
+        *sizes, width = job["shape"]
+        x, y, x_test, y_test = synthetic(class_sizes(*sizes), width)
+    head = ImprovedRQDAHead(x.shape[1], int(y.max()) + 1, **job["options"])
+    seconds = _best_seconds(lambda: head.fit(x, y), job["budget"])
+    peak = _peak_bytes()
+    with tempfile.TemporaryFile() as saved:
+        torch.save(head.state_dict(), saved)
+        size = saved.tell()
+    wrong = (head.predict(x_test) != y_test).double()
+    queries = x_test[torch.arange(4096) % len(x_test)]
+    return {
+        "rows": len(x),
+        "seconds": seconds,
+        "peak": peak,
+        "size": size,
+        "error": float((y_test.bincount(wrong) / y_test.bincount()).mean()),
+        "estimate": head.estimated_error,
+        "predict": _best_seconds(lambda: head.predict(queries), job["budget"] / 2),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(measure(json.loads(sys.argv[1]))))
