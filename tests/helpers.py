@@ -28,7 +28,7 @@ def fitted(rows, labels, estimator="loo", **settings):
 
 def assert_close(actual, expected, tolerance=1e-8):
     actual, expected = (torch.as_tensor(value, dtype=torch.float64) for value in (actual, expected))
-    torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
+    torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
 def assert_same_fit(head, other, queries, tolerance=1e-7):

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from rqda_torch._fitting.frame import Frame
 from rqda_torch._fitting.progress import track
-from rqda_torch._fitting.sample import Sample
+from rqda_torch._fitting.sample import Sample, evenly_spread
 from rqda_torch._fitting.spectra import whitening
 
 _PAIRS = 2**19  # Of a member of a set and a class. It bounds the time and memory of the scores.
 _FEWEST_RIVALS = 32
-_BLOCK_ELEMENTS = 2**23
+_REACH_PROBES = 4096
+_BLOCK_ELEMENTS = 2**22
 
 
 @dataclass(frozen=True)
@@ -75,26 +76,35 @@ def rival_count(members: int, classes: int) -> int:
     return min(classes, max(_FEWEST_RIVALS, _PAIRS // members))
 
 
-def nearest_rivals(frame: Frame, sample: Sample, pooling: float, allowances: Tensor | None = None, count: int | None = None) -> Rivals:
-    """The `count` classes of least √q - allowance, at γ = 0.
-
-    The noise in the mean of a small class adds to every distance from it. Its bias will make up for
-    that, so without `allowances` `(K,)` the expected noise is taken off.
-    """
+def nearest_rivals(frame: Frame, sample: Sample, pooling: float, count: int | None = None) -> Rivals:
+    """The `count` classes that are nearest to each row at γ = 0, each measured by its own reach."""
     classes = len(frame.classes)
     count = count or rival_count(sum(batch.rows.numel() for batch in sample.batches), classes)
     if count >= classes:
         return Rivals.everyone(sample.owners, classes)
     scale = whitening(frame, pooling)
     means = frame.means * scale
-    if allowances is None:
-        typical = (sample.residuals.square().mean(0) * scale.square()).sum()
-        allowances = (typical * (1 + 1 / frame.independent)).sqrt()
-    step = max(1, _BLOCK_ELEMENTS // max(classes, len(scale)))
-    nearest = []
-    for start in track(range(0, len(sample.owners), step), "near classes"):
-        owners = sample.owners[start : start + step]
-        rows = sample.residuals[sample.own_residuals[start : start + step]] * scale + means[owners]
-        distances = torch.cdist(rows, means).sub_(allowances).scatter_(1, owners[:, None], -torch.inf)
-        nearest.append(distances.topk(count, largest=False).indices.sort().values)
-    return Rivals(torch.cat(nearest).T.contiguous(), sample.owners, classes)
+    lengths = means.square().sum(1)
+
+    def distances(index: Tensor, own: float) -> Tensor:
+        owners = sample.owners[index]
+        rows = torch.addcmul(means[owners], sample.residuals[sample.own_residuals[index]], scale)
+        return torch.addmm(lengths, rows, means.T, alpha=-2).scatter_(1, owners[:, None], own)
+
+    # A class that was no row's rival would get a bias without bound, and win every new row. A class's
+    # reach is how near its nearest rows are, and allowing for it makes all rivals about equally often.
+    probes = evenly_spread(sample.residuals.norm(dim=1)[sample.own_residuals], _REACH_PROBES)
+    rank, reaches = len(probes) * count // (2 * classes), torch.zeros_like(lengths)
+    if rank:
+        probed = distances(probes, torch.nan)
+        probed = probed.sub_(probed.nanmean(1, keepdim=True)).nan_to_num_(torch.inf)
+        reaches = probed.topk(rank, dim=0, largest=False).values[-1]
+
+    blocks = torch.arange(len(sample.owners), device=scale.device).split(
+        max(1, _BLOCK_ELEMENTS // max(classes, len(scale)))
+    )
+    nearest = [
+        distances(block, -torch.inf).sub_(reaches).topk(count, largest=False).indices
+        for block in track(blocks, "near classes")
+    ]
+    return Rivals(torch.cat(nearest).sort().values.T.contiguous(), sample.owners, classes)

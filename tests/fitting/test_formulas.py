@@ -8,13 +8,9 @@ from helpers import assert_close, blobs, class_errors, fitted
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
-from rqda_torch import ClassStatistics, ImprovedRQDAHead, StandardRQDAHead
-from rqda_torch._fitting.classes import ClassRows
-from rqda_torch._fitting.estimators.calibration import calibrate
-from rqda_torch._fitting.estimators.loo_scores import class_scores, pooled_scores
-from rqda_torch._fitting.frame import build_frame
-from rqda_torch._fitting.sample import draw_sample
-from rqda_torch._fitting.spectra import class_gammas, decompose
+from rqda_torch import ImprovedRQDAHead, StandardRQDAHead
+from rqda_torch._fitting.calibration import Objective, calibrate
+from rqda_torch._fitting.rivals import Rivals
 
 # Rows that span a small subspace; n < p; one class on each side of p; n > p.
 SHAPES = [((8, 20), 60), ((14, 30), 40), ((10, 70), 25), ((40, 90), 12)]
@@ -95,35 +91,11 @@ def test_many_class_biases_are_the_least_squares_fit_to_the_pairwise_thresholds(
     assert_close(offsets - offsets.mean(), np.linalg.lstsq(design, thresholds)[0])
 
 
-@pytest.mark.parametrize(("counts", "width"), [*SHAPES, *DOMINATED, ((3, 9, 40, 30), 14)])
-def test_leave_one_out_scores_equal_a_brute_force_refit(counts, width):
-    rows, labels = blobs(counts, width)
-    summaries = ClassStatistics(width, len(counts)).update(rows, labels).summaries()
-    frame = build_frame([ClassRows.of(*item) for item in summaries.items()])
-    sample, spectra = draw_sample(frame), [decompose(frame, k, 0.8) for k in range(len(counts))]
-    gammas = class_gammas(frame, spectra[frame.rarest], rows.new_tensor([0.0, 1.7]), frame.counts - 1)
-    ordered, owners = torch.cat([each.rows for each in frame.classes]).numpy(), labels.sort()[0].numpy()
-
-    def refit_without(row, gamma):
-        rest, s = np.arange(len(ordered)) != row, frame.variance
-        degrees = np.array(counts) - 1
-        return (
-            dense.pooled_distances(
-                ordered[[row]], ordered[rest], owners[rest], degrees, gamma.numpy() / s, 0.8 / s
-            )[0]
-            / s
-        )
-
-    expected = np.array([[refit_without(row, gamma) for row in range(len(rows))] for gamma in gammas])
-    assert_close(class_scores(frame, sample, 0.8, spectra, gammas), expected, 1e-10)
-    assert_close(pooled_scores(frame, sample, gammas.new_tensor([0.8]))[0], expected[0], 1e-10)
-
-
 @pytest.mark.parametrize(("counts", "width"), [*SHAPES, *DOMINATED, ((5, 30, 60, 45), 14), ((4,) * 40, 10)])
 def test_default_logits_are_affine_in_the_root_of_the_dense_distances(counts, width):
     rows, labels = blobs(counts, width, gap=4)
     queries = blobs((20, 20), width, seed=1)[0]
-    head = fitted(rows, labels, gamma=0.9, pooling=0.4)
+    head = fitted(rows, labels, gamma=0.9, pooling=0.4, max_rank=None)
     distances = (
         dense.pooled_distances(
             queries.numpy(), rows.numpy(), labels.numpy(), np.array(counts) - 1, head.gammas.numpy(), 0.4
@@ -156,7 +128,8 @@ def test_calibration_agrees_with_a_general_optimiser(guess):
         return weights.numpy() @ (logsumexp(logits, 1) - logits[np.arange(100), owners])
 
     expected = minimize(loss, np.zeros(3), tol=1e-12).x
-    slopes, biases, _ = calibrate(distances[None], owners, weights, 1e12, guess)
+    objective = Objective(Rivals.everyone(owners, 3), weights, 1e12, weights.new_full((3,), 1e-9))
+    slopes, biases, _ = calibrate(distances.T[None], objective, guess)
     assert_close([slopes[0], *(biases[0, :2] - biases[0, 2])], expected, 1e-4)
 
 

@@ -1,11 +1,10 @@
 """Choose κ, γ₀, the rank and the biases from held-out scores, which assume no distribution."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from rqda_torch._fitting import compaction
+from rqda_torch._fitting.calibration import Objective
 from rqda_torch._fitting.estimators import Tuning, default
 from rqda_torch._fitting.frame import Frame
 from rqda_torch._fitting.judge import Trial, balanced_objective, beliefs, judge
@@ -22,28 +21,18 @@ _TOO_FEW_TO_TUNE = 3  # Rows a class. Without one of so few, a class is another 
 _TOO_FEW_TO_SEE = 10  # Rows a class, below which a real signal often fails to show.
 
 
-@dataclass(frozen=True)
-class _Pooling:
-    value: float
-    allowances: Tensor | None  # (K,): the biases at γ = 0, in units of distance
-    candidates: Tensor  # (C, 4)
-
-
 def tune(frame: Frame, gamma: float | None, pooling: float | None, max_rank: int | str | None) -> Tuning:
     """Choose κ with γ = 0, where a candidate needs no decomposition; then γ₀ at that κ; then the rank."""
     is_tiny = gamma is None and all(len(each.rows) <= _TOO_FEW_TO_TUNE for each in frame.classes)
     if is_tiny or not any(each.can_hold_out for each in frame.classes):
         return default.tune(frame, pooling)
-    given_pooling = pooling
-    sample = build_sample(frame, frame.classes, list(choose_rows(frame)))
-    chosen = (
-        _choose_pooling(frame, sample)
-        if pooling is None
-        else _Pooling(pooling, None, frame.means.new_zeros(0, 4))
-    )
-    pooling = chosen.value
+    sample, given_pooling = build_sample(frame, frame.classes, list(choose_rows(frame))), pooling
+    objective = balanced_objective(sample, nearest_rivals(frame, sample, 1.0 if pooling is None else pooling))
+    candidates = frame.means.new_zeros(0, 4)
+    if pooling is None:
+        pooling, candidates = _choose_pooling(frame, sample, objective)
+        objective = balanced_objective(sample, nearest_rivals(frame, sample, pooling))
 
-    objective = balanced_objective(sample, nearest_rivals(frame, sample, pooling, chosen.allowances))
     grid = (
         frame.counts.new_tensor(_RATIOS) * (pooling or 1.0)
         if gamma is None
@@ -57,7 +46,7 @@ def tune(frame: Frame, gamma: float | None, pooling: float | None, max_rank: int
         frame, sample, objective.rivals, pooling, gammas, cuts, None if keep_whole else cuts[-1]
     )
     trial = judge(tables.whole(), objective)
-    candidates = torch.cat([chosen.candidates, _listed(torch.full_like(grid, pooling), grid, trial)])
+    candidates = torch.cat([candidates, _listed(torch.full_like(grid, pooling), grid, trial)])
     best = int((beliefs(trial, objective).cumsum(0) < 0.5).sum())  # the median
 
     if trial.slopes[best] == 0 and objective.rows < _TOO_FEW_TO_SEE * len(frame.classes):
@@ -80,15 +69,12 @@ def tune(frame: Frame, gamma: float | None, pooling: float | None, max_rank: int
     return Tuning(pooling, tables.spectra, gammas[best], slope, evidence, candidates, scales, rank)
 
 
-def _choose_pooling(frame: Frame, sample: Sample) -> _Pooling:
+def _choose_pooling(frame: Frame, sample: Sample, objective: Objective) -> tuple[float, Tensor]:
+    """κ, and the candidates that were tried."""
     poolings = frame.counts.new_tensor(_POOLINGS)
-    objective = balanced_objective(sample, nearest_rivals(frame, sample, pooling=1.0))
     trial = judge(pooled_distances(frame, sample, objective.rivals, poolings), objective)
-    logs = poolings.log()
-    centre = beliefs(trial, objective) @ logs
-    nearest = int((logs - centre).abs().argmin())
-    allowances = trial.biases[nearest] / trial.slopes[nearest] if trial.slopes[nearest] > 0 else None
-    return _Pooling(float(centre.exp()), allowances, _listed(poolings, torch.zeros_like(poolings), trial))
+    centre = beliefs(trial, objective) @ poolings.log()
+    return float(centre.exp()), _listed(poolings, torch.zeros_like(poolings), trial)
 
 
 def _listed(poolings: Tensor, gammas: Tensor, trial: Trial) -> Tensor:

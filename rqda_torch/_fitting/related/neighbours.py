@@ -10,6 +10,7 @@ _BLOCK_ELEMENTS = 2**22
 _COPY_RATIO = 100  # The next row is so much further, in squared distance, than a copy.
 _BACKGROUND_RANK = 20
 _MOST_BACKGROUND = 0.2  # Any higher, and the row at that rank is itself a relative.
+_BEYOND_CHANCE = 1.4
 _VIEW_GAP = 0.2
 _VIEW_SHARE = 0.55  # Of the nearest row's standout, in one step.
 
@@ -25,13 +26,15 @@ class Neighbours:
     rows: Tensor  # (n,)
     others: Tensor  # (n, c)
     likeness: Tensor  # (n, c)
-    chance: float  # the spread of the likeness of unrelated rows
+    chance: (
+        Tensor  # (n,): how unlike the least alike row is. Among unrelated rows, the most alike is as alike.
+    )
 
     @classmethod
     def of(cls, residuals: Tensor, units: Tensor, rows: Tensor) -> "Neighbours":
         lengths = residuals.square().sum(1)
         count = min(_MOST_NEIGHBOURS, len(residuals) // 2 + 1)
-        tops, others, typical = [], [], []
+        tops, others, typical, lowest = [], [], [], []
         for block in rows.split(max(1, _BLOCK_ELEMENTS // len(residuals))):
             values = (
                 (residuals[block] @ residuals.T)
@@ -40,13 +43,13 @@ class Neighbours:
             )
             values.masked_fill_(units[block, None] == units, torch.nan)
             typical.append(values[:: 1 + len(rows) * len(residuals) // 2**14].flatten().clone())
+            lowest.append(values.nan_to_num(1.0).amin(1))
             top, index = values.nan_to_num_(-1.0).topk(count)
             tops.append(top)
             others.append(index)
-        pairs = torch.cat(typical)
-        low, median = pairs.nanquantile(pairs.new_tensor([0.16, 0.5])).clamp(max=0).tolist()
+        median = torch.cat(typical).nanquantile(0.5).clamp(max=0)
         likeness = (torch.cat(tops) - median) / (1 - median)
-        return cls(rows, torch.cat(others), likeness, (median - low) / (1 - median))
+        return cls(rows, torch.cat(others), likeness, (median - torch.cat(lowest)) / (1 - median))
 
     def standout(self) -> Tensor:
         """The likeness above what the density of the class around each row explains, `(n, c)`."""
@@ -65,15 +68,19 @@ class Neighbours:
         before_a_jump = jumps.flip(1).cumsum(1).flip(1) > 0
         return torch.nn.functional.pad(before_a_jump, (0, self.others.shape[1] - jumps.shape[1]))
 
+    def beyond_chance(self) -> Tensor:
+        """`(n,)`: a class with a few strong directions has look-alikes too, but it has as many opposites."""
+        return self.likeness[:, 0] > _BEYOND_CHANCE * self.chance
+
     def have_views(self) -> Tensor:
         """`(n,)`: whether a few rows are far more alike than the next. Natural neighbours fade gradually."""
         standout = self.standout().clamp(min=0)
         gaps = -standout.diff(dim=1).amin(1)
-        return (gaps > _VIEW_GAP) & (gaps > _VIEW_SHARE * standout[:, 0])
+        return (gaps > _VIEW_GAP) & (gaps > _VIEW_SHARE * standout[:, 0]) & self.beyond_chance()
 
     def look_alikes(self, share: float) -> Tensor:
         """`(n, c)`: the rows whose standout is a `share` of that of a good match, and more than chance."""
         standout = self.standout()
         good_match = float(standout[:, 0].quantile(0.75))
         alike = standout > min(0.8 * share, max(share * good_match, 0.06))
-        return alike & (self.likeness > min(2 * self.chance, good_match / 2))
+        return alike & (self.likeness > (0.8 * self.chance[:, None]).clamp(max=good_match / 2))

@@ -24,11 +24,11 @@ from rqda_torch._fitting.spectra import whitening
 from rqda_torch._rule.evidence import HeldOutEvidence
 
 _POOLING = 3.0  # The κ s of the whitening. Of those tried, it parted relatives from neighbours best.
-import os; DEBUG=os.environ.get('DBG')
 _PROBES = 96
 _FEWEST_FOR_COPIES, _FEWEST_FOR_VIEWS = 3, 8  # Features. With fewer, independent rows are as close.
 _NATURAL_SHARE = 0.07  # Of the rows of a class, that have a close twin in ordinary data.
 _WHITENED_AXES = 256
+_SOME_ROWS, _NEARLY_ALL_ROWS = 0.4, 0.9  # Shares of the rows whose best match is more than chance.
 _TESTED_ROWS, _TESTED_CLASSES, _TESTED_RIVALS = 144, 16, 5
 _FEWEST_DIMENSIONS = 32  # For that test: with fewer, a row's look-alikes are a whole side of its class.
 
@@ -58,7 +58,7 @@ class _Suspect:
 
 
 def _whitener(frame: Frame) -> Callable[[Tensor], Tensor]:
-    """For residuals `(n, p)`. In a large fit only the leading axes are whitened, at a fraction of the cost."""
+    """For residuals `(n, p)`. A large fit whitens only the leading axes, at a fraction of the cost."""
     scale = whitening(frame, _POOLING)
     if frame.is_small or len(scale) <= 2 * _WHITENED_AXES:
         return lambda residuals: residuals @ frame.rotation * scale
@@ -125,15 +125,16 @@ def rests_on_look_alikes(frame: Frame, tuning: Tuning) -> bool:
     ):
         return False
 
-    classes = list(frame.classes)
+    classes, beyond_chance = list(frame.classes), []
     chosen = [frame.counts.new_zeros(0, dtype=torch.int64)] * len(classes)
     tested = evenly_spread(frame.counts + errors.nan_to_num() / 2, _TESTED_CLASSES).tolist()
     for k, suspect in _suspects(frame, "look-alikes", tested):
         chosen[k] = suspect.probe_rows(_TESTED_ROWS // len(tested))
-        classes[k] = links.link_probes(
-            suspect.each, Neighbours.of(suspect.residuals, suspect.each.units, chosen[k])
-        )
-    if not any(map(len, chosen)):
+        found = Neighbours.of(suspect.residuals, suspect.each.units, chosen[k])
+        classes[k] = links.link_probes(suspect.each, found)
+        beyond_chance += found.beyond_chance().tolist()
+    share = sum(beyond_chance) / max(len(beyond_chance), 1)
+    if share <= _SOME_ROWS:
         return False
     sample = build_sample(frame, classes, chosen)
     rivals = nearest_rivals(frame, sample, tuning.pooling, count=_TESTED_RIVALS)
@@ -143,7 +144,8 @@ def rests_on_look_alikes(frame: Frame, tuning: Tuning) -> bool:
     wrong = (evidence.offsets[rivals.table] - tuning.slope * distances).argmax(0) != rivals.own[0, 0]
     stressed = float(wrong.double() @ sample.weights / sample.weights.sum())
     error = float(errors[sample.owners.unique()].mean())
-    if DEBUG: print(f'[{error:.3f} {stressed:.3f}]',end='')
+    if share > _NEARLY_ALL_ROWS:
+        return stressed > 2.5 * error + 0.015
     return stressed > error + 0.12 and error < 0.3 * stressed
 
 
@@ -179,7 +181,7 @@ def _classes_with_views(tallies: dict[int, _Tally]) -> set[int]:
     is_common = together.is_telling(1) and sum(t.share for t in every) > 0.18 * len(every)
     if is_common or len(telling) >= 0.1 * len(tallies):
         return telling | {k for k, tally in tallies.items() if tally.share > _NATURAL_SHARE}
-    return {k for k in telling if tallies[k].share > 0.6}
+    return {k for k in telling if tallies[k].share > (0.6 if tallies[k].hits >= 10 else 0.9)}
 
 
 def _group_copies(suspect: _Suspect) -> None:
