@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rqda_torch._checks import inputs
-from rqda_torch._checks.devices import float64_device, no_autocast, plain_tensors
+from rqda_torch._checks.devices import float64_device, is_recording, no_autocast, plain_tensors
 from rqda_torch._checks.labelled import Labelled
 from rqda_torch._fitting import pipeline
 from rqda_torch._fitting.needs import require_memory
@@ -102,7 +102,7 @@ class QuadraticHead(FitModule):
         """Labels, `(...)`. No label can stand for NaN, so a row that cannot be scored is an error."""
         with torch.no_grad():
             best, labels = self(features).max(-1)
-        if not (torch.compiler.is_compiling() or best.is_meta or best.isfinite().all()):
+        if not (is_recording() or best.is_meta or best.isfinite().all()):
             row = int((~best.isfinite()).flatten().nonzero()[0])
             raise ValueError(f"cannot predict row {row}: its features are NaN, infinite or too large")
         return labels
@@ -156,7 +156,8 @@ class QuadraticHead(FitModule):
         array = features if torch.compiler.is_compiling() else inputs.as_array(features, "features")
         if array.ndim == 1 and len(array) == 0:
             array = array.reshape(0, self.in_features)
-        inputs.check_width(array.shape, self.in_features)
+        if not torch.jit.is_tracing():  # There, sizes are tensors, and to compare them would warn.
+            inputs.check_width(array.shape, self.in_features)
         if isinstance(array, np.ndarray):
             double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
         else:
@@ -165,7 +166,7 @@ class QuadraticHead(FitModule):
         scorer = self._scorers[dtype]
         rows = array.reshape(-1, self.in_features)
         chunks = [rows]  # A loop over the rows would fix the batch size of a compiled graph.
-        if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
+        if not is_recording():
             chunks = [rows[i : i + _CHUNK_ROWS] for i in range(0, max(len(rows), 1), _CHUNK_ROWS)]
         with no_autocast(scorer.device):
             scores = torch.cat([function(scorer, inputs.to_tensor(c, dtype, scorer.device)) for c in chunks])

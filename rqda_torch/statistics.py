@@ -13,6 +13,7 @@ from rqda_torch._checks.labelled import Labelled
 from rqda_torch._statistics.hashes import group_hash
 from rqda_torch._statistics.summary import ClassSummary, Rows
 from rqda_torch._storage.envelope import SealedState, seal
+from rqda_torch._storage.snapshots import outlive_spawn
 from rqda_torch._storage.statistics import read_summaries, write_summaries
 
 __all__ = ["ClassStatistics"]
@@ -197,7 +198,7 @@ class ClassStatistics:
         return self
 
     def __getstate__(self) -> dict[str, Tensor]:
-        return self.state_dict()
+        return outlive_spawn(self.state_dict())
 
     def __setstate__(self, state: dict[str, Tensor]) -> None:
         device = next((value.device for name, value in state.items() if name.endswith(".rows")), "cpu")

@@ -18,6 +18,11 @@ def no_autocast(device: torch.device) -> AbstractContextManager[object]:
     return nullcontext()
 
 
+def is_recording() -> bool:
+    """Whether a compiler or tracer is making a graph, which may not depend on values or on the batch size."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
 @contextmanager
 def plain_tensors() -> Iterator[None]:
     """Make tensors with no history that a later backward pass may save, even inside inference mode."""

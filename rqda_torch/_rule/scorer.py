@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from rqda_torch._checks.devices import is_recording
 from rqda_torch._rule.fit import Fit
 
 _BLOCK_COLUMNS = 1024
@@ -91,14 +92,12 @@ def _blocks(ranks: list[int]) -> Iterator[tuple[slice, slice]]:
 
 def _square(values: Tensor) -> Tensor:
     """Square a temporary, in place unless a gradient or a compiler needs it."""
-    return values.square() if values.requires_grad or torch.compiler.is_compiling() else values.square_()
+    return values.square() if values.requires_grad or is_recording() else values.square_()
 
 
 def _product(rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`F.linear`. A large float32 product on a CPU runs as a 1×1 convolution, whose kernels are faster."""
-    if torch.compiler.is_compiling() or not (
-        rows.is_cpu and rows.dtype == torch.float32 and len(rows) >= 256
-    ):
+    if is_recording() or not (rows.is_cpu and rows.dtype == torch.float32 and len(rows) >= 256):
         return F.linear(rows, weight, bias)
     image = rows.contiguous()[None, :, None].permute(0, 3, 1, 2)
     return F.conv2d(image, weight[:, :, None, None], bias).permute(0, 2, 3, 1).reshape(len(rows), -1)

@@ -65,7 +65,7 @@ class SealedState:
         value = self._state.get(name)
         if not isinstance(value, Tensor):
             raise self._damaged(name, "is missing" if value is None else "is not a tensor")
-        return value
+        return value.as_subclass(Tensor)
 
     def _damaged(self, name: str, fault: str) -> ValueError:
         return ValueError(f"the saved {self._what} is damaged: the entry {name!r} {fault}")

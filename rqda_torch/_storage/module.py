@@ -1,6 +1,7 @@
 """A module whose state is a fit: how that follows the device, is saved, and is loaded."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, Self
 
 import torch
@@ -9,9 +10,12 @@ from torch import Tensor, nn
 from rqda_torch._checks.devices import float64_device, plain_tensors
 from rqda_torch._rule.fit import Fit
 from rqda_torch._rule.scorer import Scorer
-from rqda_torch._storage.envelope import SealedState, seal
+from rqda_torch._storage.envelope import FORMAT_VERSION, SealedState, seal
 from rqda_torch._storage.head import NAMES, read_fit, write_fit
 from rqda_torch._storage.migrations import head_from_format_1
+from rqda_torch._storage.snapshots import ADVICE, Snapshot, outlive_spawn
+
+_FOLDER = "saved."  # In a state_dict, before every name but the version's. Format 1 had none.
 
 
 class FitModule(nn.Module):
@@ -22,6 +26,10 @@ class FitModule(nn.Module):
     """
 
     estimator: str
+
+    # `torch.distributed.checkpoint` follows each key of a state_dict as a path of attributes.
+    format_version = FORMAT_VERSION
+    saved = SimpleNamespace(**dict.fromkeys(("checksums", "sizes", *NAMES)))
 
     def __init__(self, in_features: int, num_classes: int) -> None:
         super().__init__()
@@ -48,6 +56,7 @@ class FitModule(nn.Module):
             scorers[torch.float32] = Scorer(fit, torch.float32, self._device)
             scorers[torch.float64] = Scorer(fit, torch.float64, exact)
         self._fit, self._scorers = fit, scorers
+        self._entries: dict[str, Tensor] | None = None
 
     def _check_sizes(self, in_features: int, num_classes: int, subject: str) -> None:
         if (in_features, num_classes) != (self.in_features, self.num_classes):
@@ -57,8 +66,12 @@ class FitModule(nn.Module):
             )
 
     def _sealed(self) -> dict[str, Tensor]:
-        sizes = torch.tensor([self.in_features, self.num_classes, self.is_fitted], device="cpu")
-        return seal({"sizes": sizes, **write_fit(self._fit)})
+        """They share memory with the fit. Some tools ask at every step, so the checksums are kept."""
+        if self._entries is None:
+            with plain_tensors():
+                sizes = torch.tensor([self.in_features, self.num_classes, self.is_fitted], device="cpu")
+                self._entries = seal({"sizes": sizes, **write_fit(self._fit)})
+        return self._entries
 
     @plain_tensors()
     def _open(self, saved: SealedState) -> Fit | None:
@@ -87,7 +100,10 @@ class FitModule(nn.Module):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination.update({prefix + name: tensor for name, tensor in self._sealed().items()})
+        for name, tensor in self._sealed().items():
+            key = prefix + (name if name == "format_version" else _FOLDER + name)
+            # Tracers and exporters pass `keep_vars`, and take no subclass of Tensor.
+            destination[key] = tensor.clone() if keep_vars else Snapshot.of(tensor)
 
     def _load_from_state_dict(
         self,
@@ -99,16 +115,20 @@ class FitModule(nn.Module):
         unexpected_keys: list[str],
         error_msgs: list[str],
     ) -> None:
-        own = {
-            name.removeprefix(prefix): value for name, value in state_dict.items() if name.startswith(prefix)
+        keys = {
+            key.removeprefix(prefix).removeprefix(_FOLDER): key
+            for key in state_dict
+            if key.startswith(prefix)
         }
+        own = {name: state_dict[key] for name, key in keys.items()}
         others = list(own)
         if own.keys() & {"format_version", "checksums"}:
             try:
                 saved = SealedState(own, "head")
                 fit = self._open(saved)
             except ValueError as error:
-                error_msgs.append(f"{prefix.rstrip('.') or type(self).__name__}: {error}")
+                advice = f". {ADVICE}" if "damaged" in str(error) else ""
+                error_msgs.append(f"{prefix.rstrip('.') or type(self).__name__}: {error}{advice}")
                 return
             if self._device.type == "meta" and local_metadata.get("assign_to_params_buffers"):
                 self._device = own.get("counts", own["sizes"]).device
@@ -116,7 +136,7 @@ class FitModule(nn.Module):
             others = list(saved.unread())
         else:  # The state of some other layer, which `strict=False` lets a caller skip.
             missing_keys.append(prefix + "format_version")
-        rest = {prefix + name: own[name] for name in others}
+        rest = {keys[name]: own[name] for name in others}
         super()._load_from_state_dict(
             rest, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
         )
@@ -124,7 +144,8 @@ class FitModule(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         """Pickles carry the versioned state. The device goes as a tensor, so that `map_location` applies."""
         marker = torch.empty(0, device=self._device)
-        return {**super().__getstate__(), "_device": marker, "_fit": self._sealed(), "_scorers": {}}
+        own = {"_device": marker, "_fit": self._sealed(), "_scorers": {}, "_entries": None}
+        return super().__getstate__() | outlive_spawn(own)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "_device": state["_device"].device})

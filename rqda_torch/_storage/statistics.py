@@ -14,13 +14,13 @@ def write_summaries(summaries: Mapping[int, ClassSummary]) -> dict[str, Tensor]:
     entries, index = {}, []
     for label, summary in summaries.items():
         rows, dropped = summary.contents()
-        entries[f"{label}.rows"] = rows.values.double()
-        entries[f"{label}.weights"] = rows.weights
-        entries[f"{label}.groups"] = rows.groups
+        entries[f"{label}.rows"] = rows.values.to(torch.float64, copy=True)
+        entries[f"{label}.weights"] = rows.weights.clone()
+        entries[f"{label}.groups"] = rows.groups.clone()
         if dropped is not None:
-            entries[f"{label}.dropped.weight"] = dropped.weight
-            entries[f"{label}.dropped.mean"] = dropped.mean
-            entries[f"{label}.dropped.scatter"] = dropped.scatter
+            entries[f"{label}.dropped.weight"] = dropped.weight.clone()
+            entries[f"{label}.dropped.mean"] = dropped.mean.clone()
+            entries[f"{label}.dropped.scatter"] = dropped.scatter.clone()
         index.append([label, summary.seen, dropped is not None])
     return entries | {"classes": torch.tensor(index, dtype=torch.int64, device="cpu")}
 

@@ -103,7 +103,9 @@ def test_every_damaged_entry_is_refused_by_name(damage):
             if value.numel() == 0 or (name == "format_version" and damage is DAMAGE["cast"]):
                 continue
             state = {k: v for k, v in {**source.state_dict(), name: damage(value)}.items() if v is not None}
-            with pytest.raises((RuntimeError, ValueError), match=name.replace("_", ".")):
+            with pytest.raises(
+                (RuntimeError, ValueError), match=name.removeprefix("saved.").replace("_", ".")
+            ):
                 target.load_state_dict(state)
         assert_same_state(target.state_dict(), before)
 
