@@ -79,6 +79,11 @@ class ImprovedRQDAHead(QuadraticHead):
         """
         return self._fitted().estimated_error()
 
+    @property
+    def rows_are_learnt(self) -> bool:
+        """Whether the estimates come from rows that the backbone was trained on."""
+        return bool(self._fitted().source == Source.LEARNT)
+
     def report(self, class_names: Sequence[object] | None = None) -> FitReport:
         """Per-class counts, γ and estimated recall, and the candidates tried. Print it, log it or plot it."""
         return summarise(self._fitted(), class_names)

@@ -1,22 +1,16 @@
 """The callback that keeps a head fitted to its backbone."""
 
-import zlib
-from collections.abc import Callable, Iterable
-from itertools import chain
+from collections.abc import Callable
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import nn
 from typing_extensions import override
 
-from rqda_torch._base import NotFittedError, QuadraticHead
-from rqda_torch._checks.inputs import as_integer
-from rqda_torch._storage.envelope import checksum
-from rqda_torch.head import ImprovedRQDAHead
-from rqda_torch.lightning._refit import batches, embedding, isolation, loaders, ranks
-from rqda_torch.statistics import ClassStatistics
+from rqda_torch._base import QuadraticHead
+from rqda_torch._checks.inputs import as_ignore_index, as_integer
+from rqda_torch.lightning._refit import batches, lookup, matching, strategy, weights
+from rqda_torch.lightning._refit.recipe import Recipe
 
 __all__ = ["RQDARefitCallback"]
 
@@ -24,25 +18,34 @@ __all__ = ["RQDARefitCallback"]
 class RQDARefitCallback(Callback):
     """Refit a head on the training rows before training, on a schedule, and at the end.
 
-    Validation and checkpoints see the new head, and training is bit-identical to a run without the
-    callback. The rows are not embedded again unless the weights that produce the features have changed.
+    Validation, every checkpoint and the final module hold a head fitted to the weights beside it, and
+    training is bit-identical to a run without the callback. The rows are not embedded again unless the
+    weights that produce the features have changed.
 
     Args:
         head: Attribute path of the head on the LightningModule, such as "model.fc".
         embed: Attribute path of the module or method that turns inputs into features, or a function
-            `(module, batch) -> (features, labels)`.
+            `(module, batch) -> (features, labels)`, which may add the groups as a third value.
         dataloader: The rows to fit on, or a function that returns them. By default, the training data.
         every_n_epochs: Refit at the end of every n-th epoch. By default 1, unless `every_n_steps` is given.
         every_n_steps: Refit after every n-th optimizer step.
+        groups: The key or position in a batch of the ids that say which rows are related.
+        calibration: A loader of rows that are never trained on, or a function that returns one. They set
+            the biases and the estimates, which the training rows cannot once the backbone has learnt them.
+        ignore_index: Rows with this label are skipped. By default, the head's.
     """
 
     def __init__(
         self,
         head: str = "head",
-        embed: str | Callable[[Any, Any], tuple[Any, Any]] = "backbone",
+        embed: str | Callable[[Any, Any], tuple[Any, ...]] = "backbone",
         dataloader: Any = None,
         every_n_epochs: int | None = None,
         every_n_steps: int | None = None,
+        *,
+        groups: str | int | None = None,
+        calibration: Any = None,
+        ignore_index: int | None = None,
     ) -> None:
         if not isinstance(head, str):
             raise TypeError(f'head must be an attribute path such as "head", not {batches.describe(head)}')
@@ -51,6 +54,10 @@ class RQDARefitCallback(Callback):
                 'embed must be an attribute path such as "backbone", or a function (module, batch) -> '
                 f"(features, labels), not {batches.describe(embed)}"
             )
+        if not isinstance(groups, str | int | None):
+            raise TypeError(
+                f"groups must be a key or a position in the batch, not {batches.describe(groups)}"
+            )
         if every_n_epochs is None and every_n_steps is None:
             every_n_epochs = 1
         for name, value in (("every_n_epochs", every_n_epochs), ("every_n_steps", every_n_steps)):
@@ -58,7 +65,11 @@ class RQDARefitCallback(Callback):
                 as_integer(value, name, 1)
         self.head, self.embed, self.dataloader = head, embed, dataloader
         self.every_n_epochs, self.every_n_steps = every_n_epochs, every_n_steps
-        self._fingerprint: int | None = None
+        self.groups, self.calibration, self.ignore_index = groups, calibration, as_ignore_index(ignore_index)
+        self._matcher = matching.Matcher()
+        self._loan: matching.Loan | None = None
+        self._loaded_weights: int | None = None
+        self._first_batch_is_next = False
         self._step_before_batch = 0
 
     def should_refit(self, step: int | None = None, epoch: int | None = None) -> bool:
@@ -76,16 +87,24 @@ class RQDARefitCallback(Callback):
 
     @override
     def state_dict(self) -> dict[str, Any]:
-        return {"fingerprint": self._fingerprint}
+        return self._matcher.state_dict()
 
     @override
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._fingerprint = state_dict.get("fingerprint")
+        self._matcher.load_state_dict(state_dict)
 
     @override
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":
-            self._fingerprint = None  # A new run may bring new data. A resumed one restores this next.
+            self._matcher.forget()  # A resumed run restores what it knew next.
+            strategy.precede(trainer, "on_train_end", self._after_training)
+            strategy.precede(trainer, "save_checkpoint", self._before_saving)
+            _put_summaries_after(trainer, self)
+
+    @override
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if pl_module.example_input_array is not None:  # The model summary is about to run it.
+            self._fit_if_unfitted(trainer, pl_module)
 
     @override
     def on_sanity_check_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -124,12 +143,43 @@ class RQDARefitCallback(Callback):
 
     @override
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._fingerprint is not None:  # Weight averaging swaps the backbone in its own `on_train_end`.
+        if self._matcher.has_fitted:  # It embeds only if a hook has changed the weights since the teardown.
             self._refit(trainer, pl_module)
 
     @override
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._fit_if_unfitted(trainer, pl_module)
+        self._loan, self._first_batch_is_next = self._matcher.lend(self._head(pl_module)), True
+        if trainer.state.fn != "fit":
+            self._loaded_weights = self._matcher.weights_key(pl_module, self._recipe())
+
+    @override
+    def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Outside `fit`, a loaded head is taken to match the weights that came with it.
+        if (
+            trainer.state.fn == "fit"
+            or self._matcher.weights_key(pl_module, self._recipe()) != self._loaded_weights
+        ):
+            self._refit(trainer, pl_module)
+
+    @override
+    def on_validation_batch_start(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if self._first_batch_is_next:  # A later callback may have swapped in averaged weights.
+            self._first_batch_is_next = False
+            self.on_validation_epoch_start(trainer, pl_module)
+
+    @override
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._loan is not None:  # Training goes on with the head that the schedule gave it.
+            self._matcher.take_back(self._head(pl_module), self._loan)
+            self._loan = None
 
     @override
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -149,101 +199,50 @@ class RQDARefitCallback(Callback):
 
     def _fit_if_unfitted(self, trainer: Trainer, module: LightningModule) -> None:
         if not self._head(module).is_fitted:
-            self._fingerprint = None
+            self._matcher.forget()
             self._refit(trainer, module)
 
     def _refit(self, trainer: Trainer, module: LightningModule) -> None:
-        head, (embed, producer) = self._head(module), self._embedder(module)
-        with isolation.fixed_seed(module.device):
-            loader = loaders.checked(self._loader(trainer, module))
-        weights = [checksum(tensor) for tensor in chain(producer.parameters(), producer.buffers())]
-        reloads = trainer.reload_dataloaders_every_n_epochs  # type: ignore[attr-defined]
-        epoch = trainer.fit_loop.epoch_progress.current.ready - 1
-        data = loaders.row_count(loader), max(epoch, 0) // reloads if reloads else 0
+        self._matcher.match(trainer, module, self._recipe())
+        matching.publish(trainer, self._head(module), self.head)
 
-        def fingerprint() -> int:
-            fit = head.gammas.tolist() if head.is_fitted else None
-            return zlib.crc32(repr((weights, data, head.gamma, head.pooling, head.estimator, fit)).encode())
+    def _after_training(self, trainer: Trainer) -> None:
+        if self in trainer.callbacks:  # type: ignore[attr-defined]  # The tuner takes callbacks away.
+            self._refit(trainer, trainer.lightning_module)
 
-        # Rank 0 decides, because all ranks embed with its buffers and the checkpoint holds its state.
-        if ranks.gather(fingerprint() != self._fingerprint)[0]:
-            statistics = ClassStatistics(head.in_features, head.num_classes, device=head.device)
-            head.fit_statistics(embedding.collect(trainer, module, loader, embed, statistics))
-            self._fingerprint = fingerprint()
-            for logger in trainer.loggers:
-                logger.log_metrics(self._metrics(head), step=trainer.global_step)
-        trainer.callback_metrics.update(
-            {k: torch.tensor(v, dtype=torch.float32) for k, v in self._metrics(head).items()}
-        )
-
-    def _metrics(self, head: QuadraticHead) -> dict[str, float]:
-        gammas = head.gammas[head.gammas > 0].tolist() or [0.0]
-        metrics = {"gamma": max(gammas), "gamma_min": min(gammas)}
-        if isinstance(head, ImprovedRQDAHead):
-            metrics["estimated_error"] = head.estimated_error
-        if head.num_classes == 2:
-            metrics["theta"] = head.theta
-        return {f"{self.head}/{name}": value for name, value in metrics.items()}
+    def _before_saving(self, trainer: Trainer, checkpoint: dict[str, Any], *_: Any, **__: Any) -> None:
+        """Weight averaging saves its own weights, and keeps the others as "current_model_state"."""
+        module = trainer.lightning_module
+        head, recipe = self._head(module), self._recipe()
+        # After an exception, the other ranks or the device may be gone.
+        if trainer.interrupted or self not in trainer.callbacks:  # type: ignore[attr-defined]
+            return
+        may_embed = trainer.state.fn == "fit" and trainer.state.status == "running"
+        paths = [path for path, child in module.named_modules(remove_duplicate=False) if child is head]
+        for state in (
+            checkpoint[name] for name in ("current_model_state", "state_dict") if name in checkpoint
+        ):
+            loan = self._matcher.lend(head)
+            with weights.borrowed(module, state):
+                self._matcher.match(trainer, module, recipe, may_embed)
+            for path in paths:
+                state.update(
+                    {key: value for key, value in head.state_dict(prefix=f"{path}.").items() if key in state}
+                )
+            self._matcher.take_back(head, loan)
 
     def _head(self, module: LightningModule) -> QuadraticHead:
-        head = _resolve(module, self.head, "head")
-        if not isinstance(head, QuadraticHead):
-            found = [name for name, child in module.named_modules() if isinstance(child, QuadraticHead)]
-            remedy = (
-                f"Pass head={found[0]!r}" if found else "Put one on the module, and pass its path as head="
-            )
-            raise TypeError(
-                f"head={self.head!r} is {batches.describe(head)}, not an ImprovedRQDAHead. {remedy}"
-            )
-        return head
+        return lookup.head(module, self.head)
 
-    def _embedder(self, module: LightningModule) -> tuple[embedding.Embed, nn.Module]:
-        """The function that embeds a batch, and the module whose weights it may depend on."""
-        if not isinstance(self.embed, str):
-            return self.embed, module
-        backbone = _resolve(module, self.embed, "embed")
-        if not callable(backbone):
-            raise TypeError(
-                f"embed={self.embed!r} is {batches.describe(backbone)}. Pass the path of the module "
-                "or method that turns inputs into features"
-            )
-
-        def embed(_: LightningModule, batch: Any) -> tuple[Any, Any]:
-            labels = batches.labels_of(batch)
-            return batches.features_of(backbone(batches.inputs_of(batch))), labels
-
-        # A batch hook can use any of the module's weights.
-        alone = isinstance(backbone, nn.Module) and not is_overridden("on_after_batch_transfer", module)
-        return embed, backbone if alone else module
-
-    def _loader(self, trainer: Trainer, module: LightningModule) -> Any:
-        if self.dataloader is not None:
-            is_factory = callable(self.dataloader) and not isinstance(self.dataloader, Iterable)
-            return self.dataloader() if is_factory else self.dataloader
-        if trainer.state.fn == "fit":
-            if trainer.train_dataloader is not None:
-                return trainer.train_dataloader
-            # The sanity check comes before the loader is set up, and doing that early would move the RNG.
-            return trainer.fit_loop._data_source.dataloader()
-        for owner in (trainer.datamodule, module):  # type: ignore[attr-defined]
-            if owner is not None and is_overridden("train_dataloader", owner):
-                if owner is not module:
-                    owner.setup("fit")
-                return owner.train_dataloader()
-        raise NotFittedError(
-            f"{self.head!r} is not fitted, and there is no training data to fit it on. "
-            "Call trainer.fit first, pass ckpt_path=, or give RQDARefitCallback dataloader="
+    def _recipe(self) -> Recipe:
+        return Recipe(
+            self.head, self.embed, self.dataloader, self.groups, self.calibration, self.ignore_index
         )
 
 
-def _resolve(module: nn.Module, path: str, argument: str) -> Any:
-    value: Any = module
-    for name in path.split("."):
-        if not hasattr(value, name):
-            children = [child for child, _ in value.named_children()] if isinstance(value, nn.Module) else []
-            raise AttributeError(
-                f"{argument}={path!r}: {type(value).__name__} has no attribute {name!r}. Its submodules are "
-                f"{children}. Pass the attribute path as RQDARefitCallback({argument}=...)"
-            )
-        value = getattr(value, name)
-    return value
+def _put_summaries_after(trainer: Trainer, callback: Callback) -> None:
+    """A summary runs `example_input_array` through the head, which must be fitted by then."""
+    callbacks = trainer.callbacks  # type: ignore[attr-defined]
+    end = callbacks.index(callback) + 1
+    earlier = sorted(callbacks[:end], key=lambda each: lookup.is_a(each, "ModelSummary"))
+    trainer.callbacks = earlier + callbacks[end:]  # type: ignore[attr-defined]

@@ -212,6 +212,18 @@ class ImageClassifier(RQDAClassifierModule):
             )
         self.preprocessing = Preprocessing(**checkpoint["hyper_parameters"]["preprocessing"])
 
+    @override
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """The classes go beside the keys, since only a state_dict comes back from `ddp_spawn`."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["class_names"] = self.class_names
+
+    @override
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
+        if self.class_names is None and local_metadata.get("class_names"):
+            self._name_classes(local_metadata["class_names"])
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
+
     def _name_classes(self, names: Sequence[str]) -> None:
         old = self.head
         settings: dict[str, Any] = {"gamma": old.gamma, "pooling": old.pooling, "priors": old.priors}

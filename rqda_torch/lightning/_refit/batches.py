@@ -28,6 +28,17 @@ def labels_of(batch: Any) -> Any:
     return _field(batch, 1, _LABEL_KEYS, "labels")
 
 
+def groups_of(batch: Any, key: str | int) -> Any:
+    is_sequence = isinstance(batch, list | tuple)
+    if isinstance(batch, Mapping) and key in batch:
+        return batch[key]
+    if is_sequence and isinstance(key, int) and -len(batch) <= key < len(batch):
+        return batch[key]
+    if isinstance(key, str) and key in getattr(batch, "_fields", ()):
+        return getattr(batch, key)
+    raise ValueError(f"groups={key!r} is not in the batch, which is {describe(batch)}")
+
+
 def _field(batch: Any, position: int, keys: tuple[str, ...], what: str) -> Any:
     if isinstance(batch, Mapping):
         if found := [key for key in keys if key in batch]:

@@ -1,6 +1,6 @@
 """One private pass: batches in, class statistics out, merged across ranks."""
 
-from collections.abc import Callable, Iterable, Sized
+from collections.abc import Callable, Iterable, Iterator, Sized
 from itertools import islice
 from typing import Any
 
@@ -9,11 +9,10 @@ from lightning.pytorch import LightningModule, Trainer
 from tqdm.auto import tqdm
 
 from rqda_torch._checks.devices import plain_tensors
-from rqda_torch.lightning._refit import isolation, loaders, ranks
-from rqda_torch.lightning._refit.batches import describe
+from rqda_torch.lightning._refit import isolation, loaders, ranks, weights
 from rqda_torch.statistics import ClassStatistics
 
-Embed = Callable[[Any, Any], tuple[Any, Any]]
+Embed = Callable[[Any], tuple[Any, Any, Any]]  # A batch to its features, labels and groups.
 
 _PROGRESS_DELAY = 2.0  # seconds before the bar appears
 
@@ -24,6 +23,7 @@ def collect(
     loader: Iterable[Any],
     embed: Embed,
     statistics: ClassStatistics,
+    most_batches: int | None = None,
 ) -> ClassStatistics:
     """Add every row of `loader` to `statistics`, leaving no trace on the model or on any generator."""
     sources = getattr(loader, "dataset", loader), getattr(loader, "collate_fn", None)
@@ -31,25 +31,40 @@ def collect(
         plain_tensors(),
         isolation.fixed_seed(module.device),
         isolation.rewound_generators(*sources, module, trainer.datamodule),  # type: ignore[attr-defined]
-        isolation.evaluation_mode(module),
+        isolation.evaluation_mode(trainer, module),
         isolation.first_rank_buffers(module),
     ):
         batches = loaders.single_pass(loader)
-        if loaders.row_count(loader) is None and isinstance(trainer.limit_train_batches, int):
-            batches = islice(batches, trainer.limit_train_batches)  # This is what ends an endless stream.
         try:
-            _stream(trainer, module, batches, embed, statistics)
+            _stream(trainer, module, _with_progress(trainer, batches, most_batches), embed, statistics)
+        except _OtherRankError:
+            raise
         except Exception as error:
             ranks.gather(str(error))  # The other ranks are about to wait for this one.
             raise
-        for rank, failure in enumerate(ranks.gather(None)):
-            if failure is not None:
-                raise RuntimeError(f"the refit failed on rank {rank}: {failure}")
-        return (
-            statistics
-            if loaders.is_stream(loader) and _same_everywhere(statistics)
-            else statistics.all_reduce()
-        )
+        finally:
+            weights.reshard(module)
+        is_whole = loaders.is_stream(loader) and _same_everywhere(statistics)
+        return statistics if is_whole else statistics.all_reduce()
+
+
+class _OtherRankError(RuntimeError):
+    """Another rank failed, and has said so."""
+
+
+def _anyone_goes_on(has_batch: bool) -> bool:
+    answers: list[Any] = ranks.gather(has_batch)
+    for rank, answer in enumerate(answers):
+        if isinstance(answer, str):
+            raise _OtherRankError(f"the refit failed on rank {rank}: {answer}")
+    return any(answers)
+
+
+def _with_progress(trainer: Trainer, batches: Iterable[Any], most: int | None) -> Iterator[Any]:
+    quiet = not (trainer.is_global_zero and trainer.progress_bar_callback)
+    total = len(batches) if isinstance(batches, Sized) and loaders.row_count(batches) is not None else None
+    title = "Embedding for the head"
+    yield from tqdm(islice(batches, most), title, total, leave=False, delay=_PROGRESS_DELAY, disable=quiet)
 
 
 def _stream(
@@ -59,24 +74,27 @@ def _stream(
     embed: Embed,
     statistics: ClassStatistics,
 ) -> None:
-    quiet = not (trainer.is_global_zero and trainer.progress_bar_callback)
-    total = len(batches) if isinstance(batches, Sized) and loaders.row_count(batches) is not None else None
-    with tqdm(
-        desc="Embedding for the head", total=total, delay=_PROGRESS_DELAY, leave=False, disable=quiet
-    ) as bar:
-        for index, batch in enumerate(batches):
-            # Lightning applies precision and transfer hooks around the `*_step` methods only.
-            batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
-            batch = trainer.strategy.batch_to_device(batch, module.device)
-            with trainer.precision_plugin.forward_context():
-                result = embed(module, batch)
-            if not (isinstance(result, list | tuple) and len(result) == 2):
-                raise TypeError(f"embed must return (features, labels), but it returned {describe(result)}")
-            try:
-                statistics.update(*result)
-            except (TypeError, ValueError) as error:
-                raise type(error)(f"in batch {index} of the refit, {error}") from None
-            bar.update()
+    def run(batch: Any) -> tuple[Any, Any, Any]:
+        # Lightning applies precision and transfer hooks around the `*_step` methods only.
+        batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
+        batch = trainer.strategy.batch_to_device(batch, module.device)
+        with trainer.precision_plugin.forward_context():
+            return embed(batch)
+
+    in_step, batch = weights.is_sharded(module), None
+    for index, batch in enumerate(batches):
+        if in_step:
+            _anyone_goes_on(True)
+        features, labels, groups = run(batch)
+        try:
+            statistics.update(features, labels, groups=groups)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"in batch {index} of the refit, {error}") from None
+    if in_step and batch is None:
+        raise ValueError("a sharded backbone needs at least one row on every rank")
+    # Sharded weights are gathered in each forward pass, so a rank that has finished must keep up.
+    while _anyone_goes_on(False):
+        run(batch)
 
 
 def _same_everywhere(statistics: ClassStatistics) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
@@ -63,16 +64,37 @@ def _rewinders(value: Any, depth: int, seen: set[int]) -> Iterator[Callable[[], 
 
 
 @contextmanager
-def evaluation_mode(module: nn.Module) -> Iterator[None]:
-    """Set the flags directly and restore them one by one: `train()` is recursive, and often overridden."""
-    flags = [(child, child.training) for child in module.modules()]
+def evaluation_mode(trainer: Trainer, module: nn.Module) -> Iterator[None]:
+    """Make the module and its batch hooks behave as in validation, and then exactly as before.
+
+    Some layers keep a cache in evaluation and clear it in `train()`, so that is called on both sides. It
+    is often overridden to do more, such as to freeze or merge weights, and all of that is undone.
+    """
+    children, stage = list(module.modules()), trainer.state.stage
+    switches = [
+        {name: value for name, value in vars(child).items() if isinstance(value, bool)} for child in children
+    ]
+    frozen = [(parameter, parameter.requires_grad) for parameter in module.parameters()]
+    overriding = [child for child in children if type(child).train is not nn.Module.train]
+    merged = [
+        (each, each.detach().clone()) for child in overriding for each in child.parameters(recurse=False)
+    ]
     try:
-        for child, _ in flags:
+        trainer.validating = True
+        module.train()
+        module.eval()
+        for child in children:
             child.training = False
         yield
     finally:
-        for child, flag in flags:
-            child.training = flag
+        trainer.state.stage = stage
+        module.train()
+        for child, values in zip(children, switches, strict=True):
+            vars(child).update(values)
+        for parameter, requires_grad in frozen:
+            parameter.requires_grad_(requires_grad)
+        for parameter, value in merged:
+            parameter.data.copy_(value)
 
 
 @contextmanager

@@ -6,13 +6,12 @@ from itertools import islice
 from typing import Any
 
 import torch
-from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
-from lightning.pytorch.utilities import CombinedLoader
 from torch.utils import data
 
 from rqda_torch._storage.envelope import checksum
 from rqda_torch.lightning._refit import ranks
 from rqda_torch.lightning._refit.batches import describe
+from rqda_torch.lightning._refit.lookup import is_a
 
 _REMEDY = "Give RQDARefitCallback one loader of the training rows with dataloader="
 _DRY_EPOCHS = 20
@@ -25,7 +24,7 @@ def checked(loader: Any) -> Iterable[Any]:
     if isinstance(loader, list | tuple) and len(loader) == 1 and isinstance(loader[0], data.DataLoader):
         return loader[0]
     several = isinstance(loader, list | tuple) and any(isinstance(item, data.DataLoader) for item in loader)
-    if several or isinstance(loader, CombinedLoader | Mapping):
+    if several or isinstance(loader, Mapping) or is_a(loader, "CombinedLoader"):
         raise ValueError(
             f"the training data is {describe(loader)}, which combines several loaders. {_REMEDY}"
         )
@@ -36,9 +35,19 @@ def checked(loader: Any) -> Iterable[Any]:
     return loader
 
 
-def row_count(loader: Iterable[Any]) -> int | None:
+def row_count(loader: Any) -> int | None:
     rows = getattr(loader, "dataset", loader)
     return len(rows) if isinstance(rows, Sized) else None
+
+
+def may_overlap(loader: Any, other: Any) -> bool:
+    """Whether two loaders may hold the same rows. A copy without augmentation is known by its length."""
+    first, second = (getattr(each, "dataset", each) for each in (loader, other))
+    if isinstance(first, data.Subset) and isinstance(second, data.Subset):
+        return not set(map(int, first.indices)).isdisjoint(map(int, second.indices))
+    lengths = {row_count(loader), row_count(other)}
+    wholes = {row_count(each.dataset) for each in (first, second) if isinstance(each, data.Subset)}
+    return None in lengths or len(lengths) == 1 or not lengths.isdisjoint(wholes)
 
 
 def is_stream(loader: Iterable[Any]) -> bool:
@@ -89,7 +98,7 @@ def _sampled_rows(sampler: Any, dataset: Any) -> tuple[list[Any], int | None]:
     """The indices that `sampler` can ever draw, and its batch size if it draws batches."""
     if type(sampler) is data.BatchSampler:
         return _sampled_rows(sampler.sampler, dataset)[0], sampler.batch_size
-    if isinstance(sampler, DistributedSamplerWrapper):
+    if is_a(sampler, "DistributedSamplerWrapper"):
         return _sampled_rows(getattr(sampler.dataset, "_sampler"), dataset)  # noqa: B009
     if type(sampler) is data.DistributedSampler:
         return list(range(len(dataset))), None

@@ -4,6 +4,8 @@ from typing import Any, TypeVar
 
 import torch.distributed as dist
 
+from rqda_torch._checks.devices import plain_tensors
+
 T = TypeVar("T")
 
 
@@ -17,5 +19,6 @@ def gather(value: T) -> list[T]:
     """Every rank's `value`, in rank order."""
     values: list[Any] = [value] * rank_and_size()[1]
     if len(values) > 1:
-        dist.all_gather_object(values, value)
+        with plain_tensors():
+            dist.all_gather_object(values, value)
     return values

@@ -1,0 +1,139 @@
+"""Keep track of which weights a head was fitted to, and make it match those that are in place."""
+
+import warnings
+import zlib
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor
+
+from rqda_torch._base import QuadraticHead
+from rqda_torch._rule.caveats import LEARNT_ROWS
+from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.lightning._refit import loaders, lookup, ranks, weights
+from rqda_torch.lightning._refit.recipe import Recipe
+
+_REMEMBERED = 3  # Fits. Weight averaging takes turns between two sets of weights.
+
+Loan = tuple[dict[str, Tensor], tuple[int, int] | None]
+
+
+class Matcher:
+    """Every rank must make the same calls. Rank 0 decides, since all embed with its buffers."""
+
+    def __init__(self) -> None:
+        self._held: tuple[int, int] | None = None  # The fingerprints of the head's weights, and of its fit.
+        self._data: int | None = None
+        self._remembered: dict[int, dict[str, Tensor]] = {}
+        self._start: tuple[int, int] | None = None  # Of the parameters and of the features, at the first fit.
+        self._learnt = self._warned = False
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"held": self._held, "data": self._data, "start": self._start, "learnt": self._learnt}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._held, self._data, self._start = (state.get(name) for name in ("held", "data", "start"))
+        self._learnt = state.get("learnt", False)
+
+    def forget(self) -> None:
+        """A new run may bring new data."""
+        self._held, self._remembered = None, {}
+
+    @property
+    def has_fitted(self) -> bool:
+        return self._held is not None
+
+    def weights_key(self, module: LightningModule, recipe: Recipe) -> int:
+        head, producer = lookup.head(module, recipe.head), lookup.producer(module, recipe.embed)
+        weights.reshard(module)
+        bits = weights.fingerprint([*producer.parameters(), *producer.buffers()])
+        return ranks.gather(_digest(bits, head.gamma, head.pooling, head.estimator, head.max_rank))[0]
+
+    def match(
+        self, trainer: Trainer, module: LightningModule, recipe: Recipe, may_embed: bool = True
+    ) -> None:
+        """Give the head the fit of the present weights. Without `may_embed`, only if that is at hand."""
+        head, key = lookup.head(module, recipe.head), self.weights_key(module, recipe)
+        loader = self._checked_loader(trainer, module, recipe) if may_embed else None
+        if ranks.gather(self._held == (key, _fit_key(head)))[0]:
+            return
+        if key in self._remembered:
+            head.load_state_dict(self._remembered[key])
+            head.set_priors(head.priors)
+        elif may_embed:
+            self._fit(trainer, module, recipe, loader)
+            self._remembered = dict([*self._remembered.items(), (key, head.state_dict())][-_REMEMBERED:])
+        else:
+            return
+        self._held = key, _fit_key(head)
+
+    def lend(self, head: QuadraticHead) -> Loan:
+        """What `take_back` needs in order to undo later matches."""
+        return head.state_dict(), self._held
+
+    def take_back(self, head: QuadraticHead, loan: Loan) -> None:
+        """An unfitted head is of no use to anyone, so then the new fit stays."""
+        state, held = loan
+        if held != self._held and state["saved.sizes"][-1]:
+            head.load_state_dict(state)
+            self._held = held
+
+    def _checked_loader(self, trainer: Trainer, module: LightningModule, recipe: Recipe) -> Any:
+        loader = recipe.loader(trainer, module)
+        reloads = trainer.reload_dataloaders_every_n_epochs  # type: ignore[attr-defined]
+        epoch = max(trainer.fit_loop.epoch_progress.current.ready - 1, 0)
+        data = ranks.gather(_digest(loaders.row_count(loader), epoch // reloads if reloads else 0))[0]
+        if data != self._data:
+            self.forget()
+            self._data = data
+        return loader
+
+    def _fit(self, trainer: Trainer, module: LightningModule, recipe: Recipe, loader: Any) -> None:
+        head = lookup.head(module, recipe.head)
+        if isinstance(head, ImprovedRQDAHead) and head.is_fitted and head.rows_are_learnt:
+            self._learnt = True
+        statistics = recipe.fit(trainer, module, loader)
+
+        # BatchNorm moves the features without learning, and a linear layer learns without moving them.
+        parameters = weights.fingerprint(lookup.producer(module, recipe.embed).parameters())
+        now = ranks.gather((parameters, weights.fingerprint([statistics.means])))[0]
+        self._start = self._start or now
+        self._learnt |= trainer.global_step > 0 and now[0] != self._start[0] and now[1] != self._start[1]
+        is_exposed = self._learnt and recipe.calibration is None
+        if (
+            is_exposed
+            and isinstance(head, ImprovedRQDAHead)
+            and recipe.uses_training_rows(trainer, module, loader)
+        ):
+            head.mark_rows_as_learnt()
+            if trainer.is_global_zero and not self._warned:
+                warnings.warn(LEARNT_ROWS, stacklevel=2)
+            self._warned = True
+        for logger in trainer.loggers:
+            logger.log_metrics(metrics(head, recipe.head), step=trainer.global_step)
+
+
+def metrics(head: QuadraticHead, name: str) -> dict[str, float]:
+    gammas = head.gammas[head.gammas > 0].tolist() or [0.0]
+    values = {"gamma": max(gammas), "gamma_min": min(gammas)}
+    if isinstance(head, ImprovedRQDAHead):
+        values["estimated_error"] = head.estimated_error
+    if head.num_classes == 2:
+        values["theta"] = head.theta
+    return {f"{name}/{key}": value for key, value in values.items()}
+
+
+def publish(trainer: Trainer, head: QuadraticHead, name: str) -> None:
+    """Let checkpoints and early stopping monitor the head."""
+    for key, value in metrics(head, name).items():
+        trainer.callback_metrics[key] = torch.tensor(value, dtype=torch.float32, device="cpu")
+
+
+def _fit_key(head: QuadraticHead) -> int:
+    """It changes with a fit by someone else, but not with the operating point."""
+    return _digest(head.gammas.tolist() if head.is_fitted else None)
+
+
+def _digest(*values: Any) -> int:
+    return zlib.crc32(repr(values).encode())
