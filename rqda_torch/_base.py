@@ -123,6 +123,13 @@ class QuadraticHead(FitModule):
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.num_classes}, gamma={self.gamma!r}, priors={self.priors!r}"
 
+    def __dir__(self) -> list[str]:
+        """Without the properties that would raise, since `torch.jit` and debuggers read all that are listed."""
+        hidden = set() if self.is_fitted else {"gammas", "theta", "estimated_error", "rows_are_learnt"}
+        if self.num_classes != 2:
+            hidden.add("theta")
+        return [name for name in super().__dir__() if name not in hidden]
+
     def _labelled(self, features: Any, labels: Any, sample_weight: Any, groups: Any) -> Labelled:
         sizes, device = (self.in_features, self.num_classes), float64_device(self._device)
         return Labelled.of(features, labels, sample_weight, groups, sizes, self.ignore_index, device)
