@@ -4,10 +4,12 @@ import torch
 
 from rqda_torch._fitting.estimators import Tuning
 from rqda_torch._fitting.frame import Frame
+from rqda_torch._fitting.sample import evenly_spread
 from rqda_torch._fitting.spectra import Spectrum, whitening
 from rqda_torch._rule.evidence import HeldOutEvidence
 
 _POOLING = 0.1  # κ s
+_PROBES = 256
 _LOGITS_APART = 5.0  # Between neighbouring means. It keeps the probabilities of new rows modest.
 
 
@@ -15,7 +17,10 @@ def tune(frame: Frame, pooling: float | None) -> Tuning:
     pooling = _POOLING if pooling is None else pooling
     scale, zeros = whitening(frame, pooling), torch.zeros_like(frame.counts)
     means = frame.means * scale
-    apart = torch.cdist(means, means).fill_diagonal_(torch.inf).amin(1).quantile(0.5)
+    probes = means[evenly_spread(means.norm(dim=1), _PROBES)]
+    apart = (
+        torch.cdist(probes, means).topk(2, largest=False).values[:, 1].quantile(0.5)
+    )  # The first is itself.
     slope = torch.where(apart > 1e-9, _LOGITS_APART / apart, 0)
     # The noise in the mean of n rows adds 1 / n of a row's squared length to every q.
     expected = (frame.pooled @ scale.square() * (1 + 1 / frame.independent)).sqrt()
