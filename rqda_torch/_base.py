@@ -124,7 +124,7 @@ class QuadraticHead(FitModule):
         return f"{self.in_features}, {self.num_classes}, gamma={self.gamma!r}, priors={self.priors!r}"
 
     def __dir__(self) -> list[str]:
-        """Without the properties that would raise, since `torch.jit` and debuggers read all that are listed."""
+        """Without the properties that would raise, since `torch.jit` reads all that are listed."""
         hidden = set() if self.is_fitted else {"gammas", "theta", "estimated_error", "rows_are_learnt"}
         if self.num_classes != 2:
             hidden.add("theta")

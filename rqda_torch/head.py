@@ -180,14 +180,26 @@ class ImprovedRQDAHead(QuadraticHead):
         Pass what `fit` was given. A row whose own class scores low is hard, or mislabelled. A row that is
         ignored, is a blend, or is all that its class has, gets NaN.
         """
-        fit, batch = (
-            self._held_out("held_out_logits"),
-            self._labelled(features, labels, sample_weight, groups),
-        )
-        statistics = self._statistics_of(batch, sample_size=max(len(batch.rows), 2))
-        present = rescoring.held_out_logits(fit, statistics, batch, self._settings())
+        fit = self._held_out("held_out_logits")
+        present = fit.biases - fit.slope * self._held_out_distances(features, labels, sample_weight, groups)
         logits = present.new_full((len(present), self.num_classes), NEVER)
         return logits.index_copy_(1, fit.labels, present)
+
+    @plain_tensors()
+    def held_out_ood_score(
+        self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None
+    ) -> Tensor:
+        """The `ood_score` of each training row, `(n,)`, left out as in `held_out_logits`.
+
+        A high quantile of these is a threshold that few new rows of the same classes will exceed.
+        """
+        self._held_out("held_out_ood_score")
+        return self._held_out_distances(features, labels, sample_weight, groups).amin(1)
+
+    def _held_out_distances(self, features: Any, labels: Any, sample_weight: Any, groups: Any) -> Tensor:
+        batch = self._labelled(features, labels, sample_weight, groups)
+        statistics = self._statistics_of(batch, sample_size=max(len(batch.rows), 2))
+        return rescoring.held_out_distances(self._fitted(), statistics, batch, self._settings())
 
     def _held_out(self, name: str) -> Fit:
         fit = self._fitted()

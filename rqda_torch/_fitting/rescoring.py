@@ -1,4 +1,4 @@
-"""The held-out logits of every training row, under a fit that was made from those rows."""
+"""The held-out distances of every training row, under a fit that was made from those rows."""
 
 import torch
 from torch import Tensor
@@ -18,13 +18,13 @@ from rqda_torch.statistics import ClassStatistics
 
 
 @timed_fit()
-def held_out_logits(
+def held_out_distances(
     fit: Fit, statistics: ClassStatistics, batch: Labelled, settings: pipeline.Settings
 ) -> Tensor:
     """`(n, K)` for the rows of `batch`, all of which `statistics` has kept. NaN where a row has none."""
     if not torch.allclose(statistics.counts, fit.counts):
         raise ValueError(
-            "held_out_logits needs the rows that the head was fitted on, but the classes have "
+            "held-out scores need the rows that the head was fitted on, but the classes have "
             f"{statistics.counts[:20].tolist()} rows here, and had {fit.counts[:20].tolist()}"
         )
     frame = _frame_of(fit, pipeline.list_classes(statistics), settings)
@@ -34,11 +34,11 @@ def held_out_logits(
     pooling, gammas = float(fit.pooling) * frame.variance, fit.gammas[None] * frame.variance
     cuts = [int(fit.cut)] if fit.cut else []
     tables = ScoreTables(frame, sample, rivals, pooling, gammas, cuts, keep=0)
-    logits = fit.biases - fit.slope * tables.cut(0, fit.rule.scales.expand(len(cuts) + 1, -1))[0].T
+    distances = tables.cut(0, fit.rule.scales.expand(len(cuts) + 1, -1))[0].T
 
     hashes = torch.cat([content_hash(chunk) for _, chunk in batch.chunks()])
-    result = logits.new_full((len(hashes), len(frame.classes)), torch.nan)
-    for each, own in zip(frame.classes, logits.split([len(index) for index in everything]), strict=True):
+    result = distances.new_full((len(hashes), len(frame.classes)), torch.nan)
+    for each, own in zip(frame.classes, distances.split([len(index) for index in everything]), strict=True):
         known, order = content_hash(each.rows).sort()
         rows = ((batch.labels == each.label) & (batch.weights > 0)).nonzero()[:, 0]
         places = torch.searchsorted(known, hashes[rows]).clamp(max=len(known) - 1)

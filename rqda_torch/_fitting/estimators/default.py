@@ -18,9 +18,8 @@ def tune(frame: Frame, pooling: float | None) -> Tuning:
     scale, zeros = whitening(frame, pooling), torch.zeros_like(frame.counts)
     means = frame.means * scale
     probes = means[evenly_spread(means.norm(dim=1), _PROBES)]
-    apart = (
-        torch.cdist(probes, means).topk(2, largest=False).values[:, 1].quantile(0.5)
-    )  # The first is itself.
+    _, to_next = torch.cdist(probes, means).topk(2, largest=False).values.T
+    apart = to_next.quantile(0.5)
     slope = torch.where(apart > 1e-9, _LOGITS_APART / apart, 0)
     # The noise in the mean of n rows adds 1 / n of a row's squared length to every q.
     expected = (frame.pooled @ scale.square() * (1 + 1 / frame.independent)).sqrt()
