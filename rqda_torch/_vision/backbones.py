@@ -1,15 +1,20 @@
 """Pretrained image networks without their classifiers, each with its own preprocessing."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 import torchvision
 from torch import nn
+from torchvision.models.vision_transformer import interpolate_embeddings
 
 from rqda_torch._checks.inputs import as_integer
-from rqda_torch._vision.images import Preprocessing
+from rqda_torch._vision.preprocessing import LARGEST_SIZE, Preprocessing, pair
+
+_State = dict[str, Any]
 
 
 def load(
@@ -19,26 +24,24 @@ def load(
     library, _, model = name.partition("/")
     if library not in ("timm", "torchvision") or not model:
         raise ValueError(f'backbone must be "timm/NAME" or "torchvision/NAME", not {name!r}')
-    if image_size is not None:
-        as_integer(image_size, "image_size", 1)
+    if image_size is not None and as_integer(image_size, "image_size", 1) > LARGEST_SIZE:
+        raise ValueError(f"image_size may be at most {LARGEST_SIZE:,}, not {image_size:,}")
     state = None if weights is None else _read_weights(Path(weights).expanduser())
-    download = pretrained and weights is None
-    network, own = _timm(model, download, image_size) if library == "timm" else _torchvision(model, download)
-    if state is not None:
-        expected = network.state_dict()
-        required = (key for key in expected if not key.endswith("num_batches_tracked"))
-        if wrong := [k for k in required if k not in state or state[k].shape != expected[k].shape]:
-            raise ValueError(
-                f"{weights} does not hold weights of {name}: {len(wrong)} are missing or of "
-                f"another shape, such as {wrong[0]!r}"
-            )
-        network.load_state_dict(state, strict=False)  # The file may also hold a classifier.
+    build = _timm if library == "timm" else _torchvision
+    try:
+        network, own = build(model, state, pretrained and state is None, image_size)
+    except _WrongWeightsError as error:
+        raise ValueError(f"{weights} does not hold weights of {name}: {error}") from None
     if image_size is not None:
-        own = replace(own, size=image_size, resize=round(own.resize * image_size / own.size))
+        own = replace(own, size=image_size, resize=round(pair(own.resize)[1] * image_size / own.shape[1]))
     return network, own
 
 
-def _read_weights(path: Path) -> dict[str, Any]:
+class _WrongWeightsError(ValueError):
+    pass
+
+
+def _read_weights(path: Path) -> _State:
     if not path.is_file():
         raise FileNotFoundError(f"the weights file {path} does not exist")
     try:
@@ -52,6 +55,15 @@ def _read_weights(path: Path) -> dict[str, Any]:
         raise ValueError(f"cannot read a state_dict from {path}: {error}") from error
 
 
+def _load_by_name(network: nn.Module, state: _State) -> None:
+    """For a file that the library refuses because it holds a classifier of the user's own."""
+    expected = network.state_dict()
+    required = (key for key in expected if not key.endswith("num_batches_tracked"))
+    if wrong := [key for key in required if key not in state or state[key].shape != expected[key].shape]:
+        raise _WrongWeightsError(f"{len(wrong)} are missing or of another shape, such as {wrong[0]!r}")
+    network.load_state_dict(state, strict=False)
+
+
 def _unavailable(name: str, error: Exception) -> OSError:
     return OSError(
         f"cannot get the pretrained weights of {name} ({error}). "
@@ -59,27 +71,49 @@ def _unavailable(name: str, error: Exception) -> OSError:
     )
 
 
-def _timm(model: str, download: bool, image_size: int | None) -> tuple[nn.Module, Preprocessing]:
+def _timm(
+    model: str, state: _State | None, download: bool, image_size: int | None
+) -> tuple[nn.Module, Preprocessing]:
     try:
         import timm
     except ImportError as error:
         raise ImportError(f"the backbone timm/{model} needs timm: pip install timm") from error
     if not timm.is_model(model):
         raise ValueError(f"timm has no model named {model!r}; see timm.list_models(pretrained=True)")
-    config = timm.models.get_pretrained_cfg(model)
-    resized = {"img_size": image_size} if image_size and config and config.fixed_input_size else {}
     try:
-        network = timm.create_model(model, pretrained=download, num_classes=0, **resized)  # type: ignore[arg-type]
-    except Exception as error:
-        raise (_unavailable(f"timm/{model}", error) if download else error) from error
+        config = timm.models.get_pretrained_cfg(model)
+    except RuntimeError as error:
+        raise ValueError(f"timm has no weights named {model!r}: {error}") from None
+    options: dict[str, Any] = {"num_classes": 0}
+    if image_size and config and config.fixed_input_size:
+        options["img_size"] = image_size
+
+    network = None
+    if state is not None:  # timm renames old keys, and resamples position embeddings.
+        with suppress(RuntimeError, KeyError):
+            overlay = {"state_dict": dict(state), "custom_load": False}
+            network = timm.create_model(model, pretrained=True, pretrained_cfg_overlay=overlay, **options)
+            network.pretrained_cfg.pop("state_dict")  # type: ignore[union-attr,operator]
+    if network is None:
+        try:
+            network = timm.create_model(model, pretrained=download, **options)
+        except Exception as error:
+            raise (_unavailable(f"timm/{model}", error) if download else error) from error
+        if state is not None:
+            _load_by_name(network, state)
+
     data = timm.data.resolve_model_data_config(network)
-    size = data["input_size"][-1]
+    size = list(data["input_size"][1:])
+    resize = [int(side / data["crop_pct"]) for side in size]
+    sizes: tuple[Any, Any] = (size[0], resize[0]) if size[0] == size[1] else (size, resize)
     return network, Preprocessing(
-        size, int(size / data["crop_pct"]), [*data["mean"]], [*data["std"]], data["interpolation"]
+        *sizes, [*data["mean"]], [*data["std"]], data["interpolation"], data["crop_mode"]
     )
 
 
-def _torchvision(model: str, download: bool) -> tuple[nn.Module, Preprocessing]:
+def _torchvision(
+    model: str, state: _State | None, download: bool, image_size: int | None
+) -> tuple[nn.Module, Preprocessing]:
     architecture, _, tag = model.partition(".")
     if architecture not in torchvision.models.list_models(torchvision.models):
         raise ValueError(
@@ -88,13 +122,31 @@ def _torchvision(model: str, download: bool) -> tuple[nn.Module, Preprocessing]:
     variants = torchvision.models.get_model_weights(architecture).__members__
     if (variant := variants.get(tag or "DEFAULT")) is None:
         raise ValueError(f"torchvision's {architecture} has no weights {tag!r}; it has {list(variants)}")
-    own = variant.transforms()
-    # Some variants of the vision transformers have another input size.
-    sized = {"image_size": own.crop_size[0]} if architecture.startswith("vit_") else {}
-    try:
-        network = torchvision.models.get_model(architecture, weights=variant if download else None, **sized)
-    except OSError as error:
-        raise _unavailable(f"torchvision/{model}", error) from error
+    own, is_transformer = variant.transforms(), architecture.startswith("vit_")
+
+    network = None
+    if state is not None:  # torchvision loads only what it downloads, so the file stands in for that.
+        with suppress(RuntimeError), mock.patch.object(variant, "get_state_dict", return_value=dict(state)):
+            network = _without_classifier(torchvision.models.get_model(architecture, weights=variant))
+    if network is None:
+        sized = {"image_size": own.crop_size[0]} if is_transformer else {}
+        try:
+            network = torchvision.models.get_model(
+                architecture, weights=variant if download else None, **sized
+            )
+        except OSError as error:
+            raise _unavailable(f"torchvision/{model}", error) from error
+        network = _without_classifier(network)
+        if state is not None:
+            _load_by_name(network, state)
+    if is_transformer and image_size not in (None, network.image_size):
+        network = _resized_transformer(network, architecture, image_size)
+    return network, Preprocessing(
+        own.crop_size[0], own.resize_size[0], [*own.mean], [*own.std], own.interpolation.value
+    )
+
+
+def _without_classifier(network: Any) -> Any:
     for name in ("aux1", "aux2", "AuxLogits"):  # GoogLeNet and Inception, made as their weights expect.
         if hasattr(network, name):
             setattr(network, name, None)
@@ -104,6 +156,12 @@ def _torchvision(model: str, download: bool) -> tuple[nn.Module, Preprocessing]:
         network.set_submodule(linears[-1], nn.Identity())
     else:  # SqueezeNet classifies with a convolution.
         network.classifier = nn.AdaptiveAvgPool2d(1)
-    return network, Preprocessing(
-        own.crop_size[0], own.resize_size[0], [*own.mean], [*own.std], own.interpolation.value
-    )
+    return network
+
+
+def _resized_transformer(network: Any, architecture: str, image_size: Any) -> nn.Module:
+    if image_size % network.patch_size:
+        raise ValueError(f"{architecture} needs an image_size that is a multiple of {network.patch_size}")
+    resized = _without_classifier(torchvision.models.get_model(architecture, image_size=image_size))
+    resized.load_state_dict(interpolate_embeddings(image_size, network.patch_size, network.state_dict()))
+    return resized

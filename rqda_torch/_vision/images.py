@@ -1,115 +1,87 @@
-"""Find, read and prepare images as people really have them."""
+"""A data set of images."""
 
-import os
-import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageOps
-from torch import Tensor
+import torch
+from PIL import Image
 from torch.utils.data import Dataset
-from torchvision.transforms import InterpolationMode
-from torchvision.transforms import functional as F
 
-# HEIC is listed so that such photos are named as unreadable when Pillow has no plugin for them, not skipped.
-_EXTENSIONS = {
-    ".avif",
-    ".bmp",
-    ".gif",
-    ".heic",
-    ".jfif",
-    ".jpeg",
-    ".jpg",
-    ".pgm",
-    ".png",
-    ".ppm",
-    ".tif",
-    ".tiff",
-    ".webp",
-}
+from rqda_torch._vision.pixels import UnreadableImageError, opened
+from rqda_torch._vision.preprocessing import Preprocessing
+
+IGNORED = -100  # The label that a head skips.
+_DRAFT_SIDE = (
+    1024  # A JPEG of twice this or more is decoded at a fraction of its size, several times as fast.
+)
 
 
-@dataclass(frozen=True)
-class Preprocessing:
-    """Resize the shorter side to `resize`, crop the central `size` × `size`, and normalise."""
+class Images(Dataset[tuple[Any, ...]]):
+    """Files or 8-bit arrays, each with a label or a name, and perhaps a group.
 
-    size: int
-    resize: int
-    mean: list[float]
-    std: list[float]
-    interpolation: str
-
-    def __call__(self, image: Image.Image) -> Tensor:
-        resized = F.resize(_to_rgb(image), [self.resize], InterpolationMode(self.interpolation))
-        return F.normalize(F.to_tensor(F.center_crop(resized, [self.size, self.size])), self.mean, self.std)
-
-
-class Images(Dataset[tuple[Tensor, Any]]):
-    """Files or 8-bit arrays, each with a label or a name."""
+    With `skip_unreadable`, a bad file gives a black image whose label is `IGNORED`, and `problems` names it.
+    """
 
     def __init__(
-        self, images: Sequence[Path] | np.ndarray, targets: Sequence[Any], prepare: Preprocessing
+        self,
+        images: Sequence[Path] | np.ndarray,
+        targets: Sequence[Any],
+        prepare: Preprocessing,
+        groups: Sequence[str] | None = None,
+        skip_unreadable: bool = False,
     ) -> None:
-        self.images, self.targets, self.prepare = images, targets, prepare
+        self.images, self.targets, self.prepare, self.groups = images, targets, prepare, groups
+        # In shared memory, so that worker processes can report too.
+        self._failed = (
+            torch.zeros(len(targets), dtype=torch.bool).share_memory_() if skip_unreadable else None
+        )
 
     def __len__(self) -> int:
         return len(self.targets)
 
-    def __getitem__(self, index: int) -> tuple[Tensor, Any]:
+    def __getitem__(self, index: int) -> tuple[Any, ...]:
+        return self._item(index, self._read_or_skip(index))
+
+    def __getitems__(self, indices: list[int]) -> list[tuple[Any, ...]]:
+        """Pillow releases the interpreter while it decodes, so threads put all cores to work."""
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            images = list(pool.map(self._read_or_skip, indices))
+        return [self._item(index, image) for index, image in zip(indices, images, strict=True)]
+
+    def problems(self) -> dict[str, str]:
+        """What is wrong with each file that was skipped so far, by path."""
+        found = {}
+        for index in [] if self._failed is None else self._failed.nonzero()[:, 0].tolist():
+            try:
+                self._read(index)
+                found[str(self.images[index])] = f"the image {self.images[index]} changed while it was read"
+            except UnreadableImageError as error:
+                found[str(self.images[index])] = str(error)
+        return found
+
+    def _read(self, index: int) -> Image.Image:
         source = self.images[index]
         if not isinstance(source, Path):
-            return self.prepare(Image.fromarray(source)), self.targets[index]
+            return self.prepare.resized(Image.fromarray(source))
+        with opened(source) as image:
+            if self.prepare.crop_mode == "whole":
+                image.draft(None, (max(_DRAFT_SIDE, *(2 * side for side in self.prepare.shape)),) * 2)
+            return self.prepare.resized(image)
+
+    def _read_or_skip(self, index: int) -> Image.Image | None:
         try:
-            with Image.open(source) as image:
-                return self.prepare(image), self.targets[index]
-        except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
-            raise OSError(f"cannot read the image {source}: {error}") from None
+            return self._read(index)
+        except UnreadableImageError:
+            if self._failed is None:
+                raise
+            self._failed[index] = True
+            return None
 
-
-def _to_rgb(image: Image.Image) -> Image.Image:
-    image = ImageOps.exif_transpose(image)
-    if image.mode.startswith("I") or image.mode == "F":  # `convert` would clip these at 255.
-        pixels = np.nan_to_num(np.asarray(image, dtype=np.float64))
-        white = 65535 if image.mode != "F" else next((top for top in (1, 255) if pixels.max() <= top), 65535)
-        image = Image.fromarray((pixels * (255 / white)).round().clip(0, 255).astype(np.uint8))
-    if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return image.convert("RGB")
-
-
-def _is_visible(name: str) -> bool:
-    return not name.startswith(".") and name not in ("__MACOSX", "@eaDir")
-
-
-def _existing(folder: str | Path) -> Path:
-    path = Path(folder).expanduser()
-    if not path.is_dir():
-        raise FileNotFoundError(f"the image folder {path} does not exist")
-    return path
-
-
-def find_images(folder: str | Path) -> list[Path]:
-    """The images at any depth below `folder`, sorted, without hidden files and folders."""
-    found = []
-    for parent, folders, files in os.walk(_existing(folder), followlinks=True):
-        here = Path(parent).resolve()
-        # A link to an enclosing folder would never end.
-        folders[:] = [
-            f for f in folders if _is_visible(f) and not here.is_relative_to(Path(parent, f).resolve())
-        ]
-        found += [Path(parent, f) for f in files if _is_visible(f) and Path(f).suffix.lower() in _EXTENSIONS]
-    return sorted(found)
-
-
-def find_classes(folder: str | Path) -> dict[str, list[Path]]:
-    """The images of each subfolder that has some, by class name. macOS decomposes accents; this undoes it."""
-    classes: dict[str, list[Path]] = {}
-    for child in sorted(_existing(folder).iterdir()):
-        if child.is_dir() and _is_visible(child.name) and (images := find_images(child)):
-            classes.setdefault(unicodedata.normalize("NFC", child.name), []).extend(images)
-    if not classes:
-        raise ValueError(f"found no images in the subfolders of {folder}; expected {folder}/CLASS/IMAGE")
-    return dict(sorted(classes.items()))
+    def _item(self, index: int, image: Image.Image | None) -> tuple[Any, ...]:
+        target, group = self.targets[index], () if self.groups is None else (self.groups[index],)
+        if image is None:
+            return torch.zeros(3, *self.prepare.shape), target if isinstance(target, str) else IGNORED, *group
+        return self.prepare.normalised(image), target, *group

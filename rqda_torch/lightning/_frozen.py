@@ -1,7 +1,6 @@
-"""LightningModules made of a frozen backbone and a head."""
+"""A LightningModule made of a frozen backbone and a head."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any, Self
 
 import torch
@@ -11,13 +10,10 @@ from torch.utils.data import DistributedSampler
 from typing_extensions import override
 
 from rqda_torch._checks.labelled import as_labels
-from rqda_torch._vision import backbones
-from rqda_torch._vision.images import Preprocessing
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._refit import batches
 from rqda_torch.lightning.callback import RQDARefitCallback
-
-__all__ = ["ImageClassifier", "RQDAClassifierModule"]
+from rqda_torch.lightning.data import ImageFolderData
 
 _MOST_RECALLS_LOGGED = 20
 
@@ -33,6 +29,8 @@ class RQDAClassifierModule(LightningModule):
         head: The head to fit.
         class_names: One name per label, saved in checkpoints.
     """
+
+    last_tally: Tensor | None = None  # The rows and the hits of each class, from the last evaluation.
 
     def __init__(
         self, backbone: nn.Module, head: ImprovedRQDAHead, class_names: Sequence[str] | None = None
@@ -61,7 +59,12 @@ class RQDAClassifierModule(LightningModule):
     @override
     def configure_callbacks(self) -> list[Callback]:
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        return [] if any(isinstance(c, RQDARefitCallback) for c in callbacks) else [RQDARefitCallback()]
+        if any(isinstance(callback, RQDARefitCallback) for callback in callbacks):
+            return []
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        return [
+            RQDARefitCallback(groups=2 if isinstance(data, ImageFolderData) and data.has_groups else None)
+        ]
 
     @override
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -126,7 +129,8 @@ class RQDAClassifierModule(LightningModule):
 
     def _log_tallies(self, stage: str) -> None:
         for index, tally in self._tallies.items():
-            rows, hits = self.trainer.strategy.reduce(tally.to(self.device), reduce_op="sum").float()
+            self.last_tally = self.trainer.strategy.reduce(tally.to(self.device), reduce_op="sum")
+            rows, hits = self.last_tally.float()
             recalls = hits / rows
             metrics = {"balanced_error": 1 - recalls.nanmean(), "accuracy": hits.sum() / rows.sum()}
             if len(rows) <= _MOST_RECALLS_LOGGED:
@@ -136,96 +140,3 @@ class RQDAClassifierModule(LightningModule):
             # The values are already the same on all ranks; `sync_dist` only tells Lightning so.
             self.log_dict({f"{prefix}/{name}": value for name, value in metrics.items()}, sync_dist=True)
         self._tallies.clear()
-
-
-class ImageClassifier(RQDAClassifierModule):
-    """A pretrained image backbone, by name, with its preprocessing and a head.
-
-    Its checkpoints hold the weights, the class names and the preprocessing, and open without a download.
-
-    Args:
-        backbone: "timm/NAME" or "torchvision/NAME", such as "timm/resnet18.a1_in1k" or
-            "torchvision/resnet50.IMAGENET1K_V1".
-        weights: A local file of weights for that backbone, in place of a download.
-        image_size: Side of the square that the backbone sees. By default, the size that it was trained at.
-        estimator: "loo", "rmt" or "paper".
-        gamma: Regulariser of the rarest class, or "auto".
-        pooling: Weight of the pooled covariance, or "auto".
-        priors: "uniform", "empirical", or one weight per class.
-        class_names: One name per label. By default, those of the data module.
-        preprocessing: Replaces fields of the backbone's own: size, resize, mean, std, interpolation.
-        pretrained: False leaves the weights random, for a checkpoint to fill in.
-    """
-
-    def __init__(
-        self,
-        backbone: str = "timm/resnet18.a1_in1k",
-        weights: str | None = None,
-        image_size: int | None = None,
-        estimator: str = "loo",
-        gamma: float | str = "auto",
-        pooling: float | str = "auto",
-        priors: list[float] | str = "uniform",
-        class_names: list[str] | None = None,
-        preprocessing: dict[str, Any] | None = None,
-        pretrained: bool = True,
-    ) -> None:
-        network, own = backbones.load(backbone, weights, image_size, pretrained)
-        prepare = Preprocessing(**{**asdict(own), **(preprocessing or {})})
-        with torch.no_grad():
-            width = batches.features_of(network.eval()(torch.zeros(1, 3, prepare.size, prepare.size))).shape[
-                1
-            ]
-        # Until `setup` finds the classes, a head of any size holds the settings.
-        classes = len(class_names) if class_names else 2 if isinstance(priors, str) else len(priors)
-        head = ImprovedRQDAHead(width, classes, estimator, gamma=gamma, pooling=pooling, priors=priors)
-        super().__init__(network, head, class_names)
-        self.save_hyperparameters()
-        self.preprocessing = prepare
-
-    @override
-    def setup(self, stage: str) -> None:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if self.class_names is None and (names := getattr(data, "class_names", None)):
-            self._name_classes(names)
-        if self.class_names is None and stage == "fit":
-            raise ValueError(
-                "the classes are unknown: give the data module a train_dir, or the model class_names"
-            )
-
-    @override
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_save_checkpoint(checkpoint)
-        settings = {name: value for name, value in self.hparams.items() if not name.startswith("_")}
-        found = {"class_names": self.class_names, "preprocessing": asdict(self.preprocessing)}
-        checkpoint["hyper_parameters"] = settings | found | {"weights": None, "pretrained": False}
-
-    @override
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = checkpoint["class_names"]
-        if self.class_names is None:
-            self._name_classes(saved)
-        elif self.class_names != saved:
-            raise ValueError(
-                f"the checkpoint has the classes {saved}, not {self.class_names}. "
-                "Open it with ImageClassifier.load_from_checkpoint"
-            )
-        self.preprocessing = Preprocessing(**checkpoint["hyper_parameters"]["preprocessing"])
-
-    @override
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """The classes go beside the keys, since only a state_dict comes back from `ddp_spawn`."""
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["class_names"] = self.class_names
-
-    @override
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
-        if self.class_names is None and local_metadata.get("class_names"):
-            self._name_classes(local_metadata["class_names"])
-        super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
-
-    def _name_classes(self, names: Sequence[str]) -> None:
-        old = self.head
-        settings: dict[str, Any] = {"gamma": old.gamma, "pooling": old.pooling, "priors": old.priors}
-        self.head = ImprovedRQDAHead(old.in_features, len(names), old.estimator, **settings).to(old.device)
-        self.class_names = list(names)

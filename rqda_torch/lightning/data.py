@@ -1,7 +1,9 @@
 """Data modules for `ImageClassifier`, whose preprocessing they apply."""
 
 import gzip
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,11 @@ from torchvision.datasets import FashionMNIST
 from typing_extensions import override
 
 from rqda_torch._checks.inputs import as_integer
-from rqda_torch._vision.images import Images, find_classes, find_images
+from rqda_torch._vision import catalogue, survey
+from rqda_torch._vision.files import Patterns, find_images
+from rqda_torch._vision.images import Images
+from rqda_torch._vision.items import Item, groups_of, labels_of
+from rqda_torch._vision.preprocessing import Preprocessing
 
 __all__ = ["DigitsData", "FashionMNISTData", "ImageFolderData"]
 
@@ -37,15 +43,20 @@ class _ImageData(LightningDataModule):
 
 
 class ImageFolderData(_ImageData):
-    """Images in folders of the form `FOLDER/CLASS/IMAGE`.
+    """Labelled image files.
 
     Args:
-        train_dir: Training images. Its subfolders name the classes.
-        val_dir: Validation images. It may lack some classes.
-        test_dir: Test images. It may lack some classes.
+        train_dir: `FOLDER/CLASS/IMAGE`; or a folder with `train`, `val` and `test` folders of that form; or
+            a CSV file with the columns path and label, and optionally group and split.
+        val_dir: Validation images, as class folders or a labels file. It may lack some classes.
+        test_dir: Test images, likewise.
         predict_dir: Unlabelled images, at any depth.
         batch_size: Images per batch.
         num_workers: Processes that read images.
+        include: Use only the files that match one of these shell patterns, such as "*.jpg".
+        exclude: Leave out the files that match one of these, such as "masks/*".
+        group_pattern: A regular expression for the part of a path that related images share. With groups,
+            a training batch has them as its third entry.
     """
 
     def __init__(
@@ -56,52 +67,129 @@ class ImageFolderData(_ImageData):
         predict_dir: str | None = None,
         batch_size: int = 64,
         num_workers: int = 0,
+        *,
+        include: list[str] | str | None = None,
+        exclude: list[str] | str | None = None,
+        group_pattern: str | None = None,
     ) -> None:
         super().__init__(batch_size, num_workers)
-        self.train_dir, self.val_dir, self.test_dir, self.predict_dir = (
-            train_dir,
-            val_dir,
-            test_dir,
-            predict_dir,
+        self.train_dir, self.val_dir, self.test_dir = train_dir, val_dir, test_dir
+        self.predict_dir, self.group_pattern = predict_dir, group_pattern
+        self.patterns = Patterns(
+            *([each] if isinstance(each, str) else each or [] for each in (include, exclude))
         )
+        self.skip_unreadable = False  # If set, `problems` lists such files, and they stop nothing.
+        self._listings: dict[str, list[Item]] = {}
+        self._surveys: dict[tuple[Path, ...], survey.Survey] = {}
+        self._datasets: list[Images] = []
 
     @cached_property
     def class_names(self) -> list[str] | None:
-        return None if self.train_dir is None else list(find_classes(self.train_dir))
+        return None if self.train_dir is None else catalogue.class_names(self.items("train"))
+
+    @property
+    def has_groups(self) -> bool:
+        return self.train_dir is not None and any(item.group for item in self.items("train"))
+
+    def items(self, split: str) -> list[Item]:
+        """The path, label and group of each image of "train", "val" or "test"."""
+        own = getattr(self, f"{split}_dir")
+        if split == "train" or own is None:
+            listed = [] if self.train_dir is None else self._listing(self.train_dir)
+            return [item for item in listed if item.split == split]
+        listed = self._listing(own)
+        if all(item.split == "train" for item in listed):
+            return [replace(item, split=split) for item in listed]
+        return [item for item in listed if item.split == split]
+
+    def review(self) -> None:
+        """Warn of masks among the photos, of one file in two classes, and of leaks between the splits."""
+        for split in ("val", "test"):
+            own = getattr(self, f"{split}_dir")
+            listed = [] if self.train_dir is None else self._listing(self.train_dir)
+            if own not in (None, self.train_dir) and any(item.split == split for item in listed):
+                warnings.warn(f"{split}_dir replaces the {split} images of {self.train_dir}", stacklevel=2)
+        survey.warn_about_labels([item for split in ("train", "val", "test") for item in self.items(split)])
+
+    def surveyed(self, paths: Sequence[Path]) -> survey.Survey:
+        """What the headers of those files say."""
+        if (key := tuple(paths)) not in self._surveys:
+            self._surveys[key] = survey.Survey.of(paths)
+        return self._surveys[key]
+
+    def levels(self) -> list[float] | None:
+        """Black and white in the training images that have more than 8 bits, if there are any."""
+        return self.surveyed([item.path for item in self.items("train")]).levels()
+
+    def problems(self) -> dict[str, str]:
+        """What was wrong with each file that `skip_unreadable` let pass, by path."""
+        return {path: problem for each in self._datasets for path, problem in each.problems().items()}
+
+    @override
+    def teardown(self, stage: str) -> None:
+        self._listings, self._surveys = {}, {}  # The files may change before the next run.
 
     @override
     def train_dataloader(self) -> DataLoader[Any]:
-        return self._labelled("train_dir")
+        self.review()
+        return self._labelled("train")
 
     @override
     def val_dataloader(self) -> Any:
-        optional = self.val_dir is None and self.trainer is not None and self.trainer.state.fn == "fit"
-        return [] if optional else self._labelled("val_dir")
+        is_fitting = self.trainer is not None and self.trainer.state.fn == "fit"
+        return [] if is_fitting and not self.items("val") else self._labelled("val")
 
     @override
     def test_dataloader(self) -> DataLoader[Any]:
-        return self._labelled("test_dir")
+        return self._labelled("test")
 
     @override
     def predict_dataloader(self) -> DataLoader[Any]:
         """Batches of images and their paths."""
-        if not (paths := find_images(self._folder("predict_dir"))):
+        if self.predict_dir is None:
+            raise ValueError("this step needs images, but predict_dir is not set (--images)")
+        source = Path(self.predict_dir).expanduser()
+        if not (paths := [source] if source.is_file() else find_images(source, self.patterns)):
             raise ValueError(f"found no images in {self.predict_dir}")
-        return self._loader((paths, [str(path) for path in paths]))
+        return self._files(paths, [str(path) for path in paths])
 
-    def _folder(self, argument: str) -> str:
-        if (folder := getattr(self, argument)) is None:
-            raise ValueError(f"this step needs images, but {argument} is not set (--data.{argument})")
-        return folder
-
-    def _labelled(self, argument: str) -> DataLoader[Any]:
-        classes, names = find_classes(self._folder(argument)), self._model_attribute("class_names") or []
-        if unknown := [name for name in classes if name not in names]:
-            raise ValueError(
-                f"{self._folder(argument)} has classes that the model lacks: {unknown}. It has {names}"
+    def _listing(self, source: str) -> list[Item]:
+        if source not in self._listings:
+            self._listings[source] = catalogue.read(
+                Path(source).expanduser(), self.patterns, self.group_pattern
             )
-        labels = [label for name, paths in classes.items() for label in [names.index(name)] * len(paths)]
-        return self._loader(([path for paths in classes.values() for path in paths], labels))
+        return self._listings[source]
+
+    def _labelled(self, split: str) -> DataLoader[Any]:
+        if not (items := self.items(split)):
+            raise ValueError(f"this step needs {split} images, but {split}_dir has none (--data.{split}_dir)")
+        labels = labels_of(items, self._model_attribute("class_names") or [])
+        paths, is_training = [item.path for item in items], split == "train"
+        return self._files(paths, labels, groups_of(items) if is_training else None, is_training)
+
+    def _files(
+        self,
+        paths: list[Path],
+        targets: Sequence[Any],
+        groups: list[str] | None = None,
+        is_training: bool = False,
+    ) -> DataLoader[Any]:
+        prepare = self._model_attribute("preprocessing")
+        self.surveyed(paths).warn(prepare, is_training)
+        return self.loader(paths, targets, prepare, groups)
+
+    def loader(
+        self,
+        paths: list[Path],
+        targets: Sequence[Any],
+        prepare: Preprocessing,
+        groups: list[str] | None = None,
+    ) -> DataLoader[Any]:
+        """Batches of any files, read as this module reads its own."""
+        images = Images(paths, targets, prepare, groups, self.skip_unreadable)
+        if self.skip_unreadable:
+            self._datasets.append(images)
+        return DataLoader(images, batch_size=self.batch_size, num_workers=self.num_workers)
 
 
 class _LongTailedData(_ImageData):

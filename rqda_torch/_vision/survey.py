@@ -1,0 +1,117 @@
+"""Look over image files before they are embedded, and warn of what would spoil a fit unseen."""
+
+import hashlib
+import re
+import statistics
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from rqda_torch._vision import pixels
+from rqda_torch._vision.files import counted, some
+from rqda_torch._vision.items import Item
+from rqda_torch._vision.preprocessing import Preprocessing
+
+T = TypeVar("T")
+
+_MASK_ENDING = re.compile(r"[_\-. ](mask|seg|segmentation|gt|label)$", re.IGNORECASE)
+_OBLONG = 1.25
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the headers of some files say."""
+
+    deep: list[Path]  # More than 8 bits a channel
+    paged: list[Path]
+    ratio: float  # The median of the longer side over the shorter
+
+    @classmethod
+    def of(cls, paths: Sequence[Path]) -> "Survey":
+        deep, paged, ratios = [], [], []
+        for path in paths:
+            with suppress(pixels.UnreadableImageError), pixels.opened(path) as image:  # It is named later.
+                ratios.append(max(image.size) / min(image.size))
+                if pixels.is_deep(image):
+                    deep.append(path)
+                if getattr(image, "is_animated", False) and image.format != "MPO":  # A phone's preview.
+                    paged.append(path)
+        return cls(deep, paged, statistics.median(ratios or [1.0]))
+
+    def levels(self) -> list[float] | None:
+        ends = pixels.value_range(self.deep)
+        return None if ends is None else pixels.levels_for(*ends)
+
+    def warn(self, prepare: Preprocessing, is_training: bool) -> None:
+        if self.paged:
+            _warn(
+                f"only the first page is read of {counted(self.paged, 'file')} with several: "
+                f"{some(self.paged)}"
+            )
+        if is_training and self.ratio >= _OBLONG and prepare.crop_mode == "center":
+            _warn(
+                f"the centre crop hides over {1 - 1 / self.ratio:.0%} of a typical image. To see all of it, "
+                "use rqda-torch fit FOLDER, or --model.preprocessing '{crop_mode: whole}'"
+            )
+        if (ends := pixels.value_range(self.deep)) is not None:
+            black, white = prepare.levels or (0, 1 if ends[1] <= 1 else 65535)
+            low, high = ((end - black) / (white - black) for end in ends)
+            if low < -0.25 or high > 1.25 or high - low < 0.1:
+                _warn(
+                    f"the values of {counted(self.deep, 'image')} of more than 8 bits run from {ends[0]:g} "
+                    f"to {ends[1]:g}, but the model reads {black:g} as black and {white:g} as white: "
+                    f"{some(self.deep)}"
+                )
+
+
+def warn_about_labels(items: Sequence[Item]) -> None:
+    """Masks that pass for photos, one file in two classes, and training images in another split."""
+    stems = _sharing(items, lambda item: (item.path.parent, _MASK_ENDING.sub("", item.path.stem)))
+    if twins := [paths for same in stems if len(paths := sorted({item.path for item in same})) > 1]:
+        _warn(
+            f"{counted(twins, 'image')} with a namesake, such as {twins[0][0]} and {twins[0][1].name}. If "
+            "these are masks, leave them out with --data.exclude or --data.include, such as --data.include "
+            "'*.jpg'"
+        )
+    copies = [
+        same
+        for equal_sizes in _sharing(items, lambda item: _size(item.path))
+        for same in _sharing(equal_sizes, lambda item: content_digest(item.path))
+    ]
+    for field, problem in (("label", "in more than one class"), ("split", "in more than one split")):
+        mixed = [same for same in copies if len({getattr(item, field) for item in same}) > 1]
+        if listed := [" = ".join(str(item.path) for item in same) for same in mixed]:
+            _warn(f"found {counted(listed, 'file')} {problem}: {some(listed, 10)}")
+    groups = _sharing(items, lambda item: item.group)
+    if leaks := [same[0].group for same in groups if {"train"} < {item.split for item in same}]:
+        _warn(
+            f"found {counted(leaks, 'group')} with images both for training and held out, so the measured "
+            f"error is too low: {some(leaks)}"
+        )
+
+
+def content_digest(path: Path) -> bytes | None:
+    """None if the file cannot be read."""
+    with suppress(OSError), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+    return None
+
+
+def _size(path: Path) -> int | None:
+    return path.stat().st_size if path.is_file() else None
+
+
+def _sharing(things: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
+    """The sets of two or more `things` with the same key, unless that is None."""
+    found = defaultdict(list)
+    for thing in things:
+        found[key(thing)].append(thing)
+    return [same for value, same in found.items() if value is not None and len(same) > 1]
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=3)

@@ -1,0 +1,156 @@
+"""Features from several stages of an image network."""
+
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from rqda_torch._vision import stages as extraction
+
+__all__ = ["PooledStages"]
+
+_FLIPPED_AXES = {"mirror": 3, "flip": 2}
+_VARIANCE_FLOOR = 0.3  # As a share of the block's mean variance. It keeps rare activations from blowing up.
+
+
+class PooledStages(nn.Module):
+    """Pool the stages of a timm or torchvision network, CNN or transformer, into one row an image.
+
+    Stages run from 1 to 4, the last. A transformer's stage is a quarter of its blocks. The network's
+    weights are shared, not copied, and its classifier is not run.
+
+    Args:
+        network: It takes images `(n, 3, height, width)`.
+        stages: The stages whose mean is taken. That of stage 4 is the network's own embedding.
+        spreads: The stages whose standard deviation over the image is taken. It shows small defects.
+        centres: The stages whose mean is taken with more weight in the middle of the image.
+        views: "mirror" (left to right), "flip" (top to bottom) or both. An image and its views are averaged
+            into one row, so they count as one, in fitting and in predicting.
+        image_size: A size that the network takes, for one trial run. By default, its own or 224.
+    """
+
+    scales: Tensor
+
+    def __init__(
+        self,
+        network: nn.Module,
+        stages: Sequence[int] = (2, 3, 4),
+        *,
+        spreads: Sequence[int] = (),
+        centres: Sequence[int] = (),
+        views: Sequence[str] | str = (),
+        image_size: int | Sequence[int] | None = None,
+    ) -> None:
+        super().__init__()
+        self.views = [views] if isinstance(views, str) else list(dict.fromkeys(views))
+        if unknown := [view for view in self.views if view not in _FLIPPED_AXES]:
+            raise ValueError(f"views may be {' and '.join(_FLIPPED_AXES)}, not {unknown[0]!r}")
+        probe = _probe(network, image_size)
+        self.extractor = extraction.extractor(network, probe)
+        with extraction.probing(self.extractor):
+            *maps, embedding = self.extractor(probe)
+        first = extraction.STAGES + 1 - len(maps)
+        self._channels = {stage: each.shape[1] for stage, each in enumerate(maps, first)}
+        self._embedding_width = embedding.shape[1]
+        self.register_buffer("scales", probe.new_ones(0))
+        self.select(stages, spreads=spreads, centres=centres)
+
+    @property
+    def out_features(self) -> int:
+        return len(self.scales)
+
+    @property
+    def available_stages(self) -> list[int]:
+        """A few networks have fewer than four."""
+        return list(self._channels)
+
+    @property
+    def blocks(self) -> dict[tuple[str, int], int]:
+        """The width of each run of output columns, in order, by ("mean" | "spread" | "centre", stage)."""
+        return {
+            block: self._embedding_width if block == ("mean", extraction.STAGES) else self._channels[block[1]]
+            for block in self._blocks
+        }
+
+    def select(
+        self, stages: Sequence[int], *, spreads: Sequence[int] = (), centres: Sequence[int] = ()
+    ) -> Self:
+        """Pool other stages from now on, with scales of 1."""
+        wanted = {"mean": stages, "spread": spreads, "centre": centres}
+        blocks = [(kind, stage) for kind, some in wanted.items() for stage in sorted(set(some))]
+        if not blocks or any(stage not in self._channels for _, stage in blocks):
+            raise ValueError(
+                f"choose some of this network's stages, {self.available_stages}, not {[s for _, s in blocks]}"
+            )
+        self._blocks = blocks
+        self.scales = self.scales.new_ones(sum(self.blocks.values()))
+        return self
+
+    def standardise(self, features: Tensor) -> Tensor:
+        """Scale the output so that no stage drowns the others, given this module's `features` of some images.
+
+        Returns those features as the module gives them from now on.
+        """
+        if features.ndim != 2 or features.shape[1] != self.out_features or len(features) < 2:
+            raise ValueError(
+                f"expected two or more rows of {self.out_features} features, not {tuple(features.shape)}"
+            )
+        if not features.isfinite().all():
+            raise ValueError("the features hold NaN or infinite values")
+        blocks = features.detach().double().var(0).split(list(self.blocks.values()))
+        variances = torch.cat([block + _VARIANCE_FLOOR * block.mean() for block in blocks])
+        factors = torch.where(variances > 0, variances.rsqrt(), 1)
+        self.scales = self.scales * factors.to(self.scales)
+        return features * factors.to(features)
+
+    def forward(self, images: Tensor) -> Tensor:
+        """`(n, 3, height, width)` to `(n, out_features)`."""
+        views = [images, *(images.flip(_FLIPPED_AXES[view]) for view in self.views)]
+        rows = [torch.cat(list(self._pooled(view)), 1) for view in views]
+        return torch.stack(rows).mean(0) * self.scales
+
+    def extra_repr(self) -> str:
+        return f"blocks={self._blocks}, views={self.views}"
+
+    def _pooled(self, images: Tensor) -> Iterator[Tensor]:
+        *outputs, embedding = self.extractor(images)
+        maps = dict(zip(self._channels, outputs, strict=True))
+        for kind, stage in self._blocks:
+            if (kind, stage) == ("mean", extraction.STAGES):
+                yield embedding.to(self.scales.dtype)
+            else:
+                yield _POOLS[kind](maps[stage].to(self.scales.dtype))
+
+
+def _mean(maps: Tensor) -> Tensor:
+    return maps.mean((2, 3))
+
+
+def _spread(maps: Tensor) -> Tensor:
+    return _mean((maps - maps.mean((2, 3), keepdim=True)).square()).clamp(min=1e-12).sqrt()
+
+
+def _centre(maps: Tensor) -> Tensor:
+    down, across = (_window(size, maps) for size in maps.shape[2:])
+    return (maps * (down[:, None] * across)).sum((2, 3))
+
+
+def _window(size: int, like: Tensor) -> Tensor:
+    """Hann's, summing to 1."""
+    weights = (
+        ((torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) * torch.pi / size).sin().square()
+    )
+    return weights / weights.sum()
+
+
+_POOLS = {"mean": _mean, "spread": _spread, "centre": _centre}
+
+
+def _probe(network: nn.Module, image_size: int | Sequence[int] | None) -> Tensor:
+    own = getattr(getattr(network, "patch_embed", None), "img_size", None) or getattr(
+        network, "image_size", None
+    )
+    size = image_size or own or getattr(network, "pretrained_cfg", {}).get("input_size", (3, 224, 224))[1:]
+    like = next(network.parameters(), torch.empty(0))
+    return like.new_zeros(1, 3, *([size, size] if isinstance(size, int) else size))
