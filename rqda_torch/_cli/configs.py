@@ -1,29 +1,47 @@
 """Find the config files named on the command line, and read them however they were saved."""
 
-import codecs
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import yaml
 
+from rqda_torch._cli.arguments import is_path_option
+from rqda_torch._vision.text import decode
 
-def resolve(arguments: list[str], scratch: Path) -> list[str]:
-    """`arguments` with each `--config` pointing at a plain copy, in `scratch`, of the file that it names."""
-    words = [
-        part
-        for word in arguments
-        for part in (word.split("=", 1) if word.startswith("--config=") else [word])
-    ]
-    for index, word in enumerate(words[:-1]):
-        if word in ("--config", "-c"):
-            name = words[index + 1]
-            copy = scratch / f"{index}-{Path(name).name}"
-            copy.write_text(yaml.safe_dump(_parse(name)), encoding="ascii")
-            words[index + 1] = str(copy)
-    return words
+_TEXT, _NULL = "tag:yaml.org,2002:str", "tag:yaml.org,2002:null"
 
 
-def _read(name: str) -> bytes:
+def resolve(options: list[str], scratch: Path) -> list[str]:
+    """`options` with each `--config=NAME` pointing at a plain copy of that file in `scratch`."""
+    resolved = []
+    for word in options:
+        option, _, name = word.partition("=")
+        if option == "--config" and name:
+            word = f"--config={write(read(name), scratch, Path(name).name)}"
+        resolved.append(word)
+    return resolved
+
+
+def write(settings: dict[str, Any], scratch: Path, name: str) -> Path:
+    path = scratch / f"{len(list(scratch.iterdir()))}-{name}"
+    path.write_text(yaml.safe_dump(settings), encoding="ascii")
+    return path
+
+
+def read(name: str) -> dict[str, Any]:
+    try:
+        loader = yaml.SafeLoader(decode(_content(name), name))
+        root = loader.get_single_node()
+        if not isinstance(root, yaml.MappingNode):
+            raise ValueError(f"{name} holds no settings; expected sections such as model: and data:")
+        _tidy(root, name)
+        return loader.construct_document(root)
+    except yaml.YAMLError as error:
+        raise ValueError(f"{name} is not valid YAML: {error}") from None
+
+
+def _content(name: str) -> bytes:
     path = Path(name).expanduser()
     if path.exists() and not path.is_dir():
         return path.read_bytes()
@@ -36,22 +54,28 @@ def _read(name: str) -> bytes:
     return bundled[stem].read_bytes()
 
 
-def _parse(name: str) -> dict[str, object]:
-    content = _read(name)
-    marks = {
-        codecs.BOM_UTF32_LE: "utf-32",
-        codecs.BOM_UTF32_BE: "utf-32",
-        codecs.BOM_UTF16_LE: "utf-16",
-        codecs.BOM_UTF16_BE: "utf-16",
-    }
-    encoding = next((codec for mark, codec in marks.items() if content.startswith(mark)), "utf-8-sig")
-    try:
-        settings = yaml.safe_load(content.decode(encoding).rstrip("\x1a"))
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise ValueError(f"{name}, line {line}: the text is not UTF-8. Save the file as UTF-8") from None
-    except yaml.YAMLError as error:
-        raise ValueError(f"{name} is not valid YAML: {error}") from None
-    if not isinstance(settings, dict):
-        raise ValueError(f"{name} holds no settings; expected sections such as model: and data:")
-    return settings
+def _tidy(section: yaml.MappingNode, name: str) -> None:
+    """Merge repeated sections, and keep paths and class names such as 2024 or "no" as they were written."""
+    entries: dict[str, tuple[yaml.Node, yaml.Node]] = {}
+    for key, value in section.value:
+        if not isinstance(key, yaml.ScalarNode):
+            raise ValueError(f"{name}, line {key.start_mark.line + 1}: expected the name of a setting")
+        earlier = entries.get(key.value, (None, None))[1]
+        if isinstance(earlier, yaml.MappingNode) and isinstance(value, yaml.MappingNode):
+            value = yaml.MappingNode(value.tag, earlier.value + value.value, value.start_mark, value.end_mark)
+        elif earlier is not None and earlier.tag != _NULL and earlier.value != value.value:
+            lines = f"lines {earlier.start_mark.line + 1} and {value.start_mark.line + 1}"
+            raise ValueError(f"{name}, {lines}: {key.value} is set twice. Keep one")
+        entries[key.value] = key, value
+    section.value = list(entries.values())
+
+    for key, value in section.value:
+        names = [value] if is_path_option(key.value) else []
+        if key.value == "class_names" and isinstance(value, yaml.SequenceNode):
+            names = value.value
+        if isinstance(value, yaml.MappingNode):
+            _tidy(value, name)
+            names = [class_name for class_name, _ in value.value] if key.value == "priors" else []
+        for node in names:
+            if isinstance(node, yaml.ScalarNode) and node.tag != _NULL:
+                node.tag = _TEXT

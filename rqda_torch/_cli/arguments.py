@@ -1,0 +1,80 @@
+"""Sort out the words of a command line before Lightning's parser sees them."""
+
+import json
+from dataclasses import dataclass
+
+_WITHOUT_VALUE = ("--help", "-h", "--help-all", "--version", "--print_config")
+_PATHS = (
+    "train_dir",
+    "val_dir",
+    "test_dir",
+    "predict_dir",
+    "root",
+    "weights",
+    "images",
+    "output",
+    "ckpt_path",
+)
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """Each of `options` is one word: `--name` or `--name=value`. Some may come before the command."""
+
+    before: list[str]
+    command: str | None
+    source: str | None
+    options: list[str]
+
+    @classmethod
+    def of(cls, words: list[str]) -> "Arguments":
+        before: list[str] = []
+        options: list[str] = []
+        plain, rest = [], list(words)
+        while rest:
+            word = rest.pop(0)
+            if not word.startswith("-"):
+                plain.append(word)
+                continue
+            if "=" not in word and word not in _WITHOUT_VALUE and rest and not rest[0].startswith("--"):
+                word = f"{'--config' if word == '-c' else word}={rest.pop(0)}"
+            (options if plain else before).append(_priors_as_json(word))
+        command, source = (plain[index] if index < len(plain) else None for index in (0, 1))
+        if len(plain) > 2 or (source is not None and command != "fit"):
+            hint = "fit takes one folder or labels file" if command == "fit" else "--images takes a folder"
+            raise ValueError(f"cannot place the argument {plain[-1]!r}: {hint}, and options start with --")
+        return cls(before, command, source, options)
+
+    def has(self, *flags: str) -> bool:
+        return any(flag in (*self.before, *self.options) for flag in flags)
+
+    @property
+    def typed(self) -> dict[str, str]:
+        """The value of each option, by a name such as "data.val_dir"."""
+        pairs = (word.lstrip("-").partition("=") for word in self.options)
+        return {name.replace(".init_args", "").rstrip("+"): value for name, _, value in pairs}
+
+
+def is_path_option(name: str) -> bool:
+    return name.rpartition(".")[2] in _PATHS or name.endswith("default_root_dir")
+
+
+def by_name(text: str, option: str) -> dict[str, float]:
+    """Read "crack=0.9,ok=2", or a class and a percentage."""
+    found = {}
+    for part in text.split(","):
+        name, _, number = part.rpartition("=")
+        try:
+            found[name.strip()] = float(number.rstrip("%")) / (100 if number.endswith("%") else 1)
+        except ValueError:
+            name = ""
+        if not name:
+            raise ValueError(f"--{option} takes CLASS=NUMBER, not {part!r}")
+    return found
+
+
+def _priors_as_json(word: str) -> str:
+    name, _, value = word.partition("=")
+    if name == "--model.priors" and "=" in value and not value.startswith(("{", "[")):
+        return f"{name}={json.dumps(by_name(value, 'model.priors'), ensure_ascii=False)}"
+    return word

@@ -1,0 +1,1 @@
+"""`rqda-torch fit FOLDER`. `command` lists its steps."""

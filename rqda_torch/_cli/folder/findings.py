@@ -1,0 +1,73 @@
+"""What the held-out scores and the features say of single images."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+FALSE_ALARMS = 0.01
+_SKETCH_WIDTH = 256
+_BLOCK_ELEMENTS = 2**24
+_BACKGROUND_RANK = 10
+_DUPLICATE = 0.15  # The squared distance to a near duplicate, as a share of that to the 10th nearest image.
+
+
+class Suspect(NamedTuple):
+    row: int
+    rival: int  # The class that it looks like.
+    rival_probability: float
+    own_probability: float
+
+
+def suspects(logits: Tensor, labels: Tensor) -> list[Suspect]:
+    """The rows that another class wins while they are left out, the clearest first."""
+    best, rivals = logits.max(1)
+    margins = logits.gather(1, labels[:, None])[:, 0] - best
+    probabilities = logits.softmax(1)
+    rows = margins.nan_to_num(0).argsort(stable=True)[: int((margins < 0).sum())].tolist()
+    return [
+        Suspect(
+            row, int(rivals[row]), float(probabilities[row].max()), float(probabilities[row, labels[row]])
+        )
+        for row in rows
+    ]
+
+
+def confusion(labels: Tensor, predicted: Tensor, classes: int) -> Tensor:
+    """`(K, K)` counts, with a row for each true class."""
+    return (labels * classes + predicted).bincount(minlength=classes**2).view(classes, classes)
+
+
+def unfamiliar_above(scores: Tensor, labels: Tensor) -> float | None:
+    """The held-out `ood_score` that `FALSE_ALARMS` of new images exceed, with equal priors or without."""
+    known = ~scores.isnan()
+    if not known.any():
+        return None
+    ordered, order = scores[known].sort()
+    labels = labels[known][order]
+    # With the next image, there are n + 1 in all.
+    share = (1 - FALSE_ALARMS) * (len(ordered) + 1) / len(ordered)
+    weights = labels.bincount()[labels].double().reciprocal()
+    balanced = int((weights.cumsum(0) < share * weights.sum()).sum())
+    return float(ordered[min(max(balanced, math.ceil(share * len(ordered)) - 1), len(ordered) - 1)])
+
+
+def near_duplicates(features: Tensor) -> list[tuple[int, int]]:
+    """Pairs of rows that are far closer to each other than to their other neighbours, the closest first."""
+    if len(features) < 4:
+        return []
+    mixing = torch.randn(features.shape[1], _SKETCH_WIDTH, generator=torch.Generator().manual_seed(0))
+    sketch = (features - features.mean(0)) @ mixing.to(features)  # It keeps distances, and is quick.
+    rank, pairs = min(_BACKGROUND_RANK, len(features) - 1), {}
+    for rows in torch.arange(len(sketch)).split(max(1, _BLOCK_ELEMENTS // len(sketch))):
+        apart = torch.cdist(sketch[rows], sketch).square_().scatter_(1, rows[:, None], torch.inf)
+        distances, nearest = apart.topk(rank, largest=False)
+        ratios = distances[:, 0] / distances[:, -1]
+        ratios[(features[rows] - features[nearest[:, 0]]).abs().amax(1) < 1e-3] = (
+            0  # A file with many copies.
+        )
+        for index in (ratios < _DUPLICATE).nonzero()[:, 0].tolist():
+            first, second = sorted((int(rows[index]), int(nearest[index, 0])))
+            pairs[first, second] = float(ratios[index])
+    return sorted(pairs, key=pairs.__getitem__)

@@ -1,0 +1,82 @@
+"""The short help. `--help-all` prints every option of the parser."""
+
+_OVERVIEW = """\
+Train an image classifier from a folder of photos, however unequal its classes.
+
+  rqda-torch fit photos --output model.ckpt
+  rqda-torch predict --ckpt_path model.ckpt --images new_photos --output predictions.csv
+  rqda-torch export --ckpt_path model.ckpt --output model.onnx
+  rqda-torch validate | test --ckpt_path model.ckpt ...
+
+rqda-torch COMMAND --help lists the options of a command, and --version prints the version.
+"""
+
+_OPERATING_POINT = """\
+  --model.priors crack=1,ok=9   how common each class is in use; or uniform, or empirical
+  --min_recall crack=0.95       catch at least this share of one class, with 90% confidence
+"""
+
+_MACHINE = """\
+  --data.include '*.jpg'        use only these files; --data.exclude 'masks/*' leaves some out
+  --trainer.accelerator cpu     or gpu; --trainer.devices 2 uses two
+  --trainer.precision bf16-mixed
+  --data.batch_size N, --data.num_workers N
+  --config FILE                 options from a YAML file
+  --help-all                    every option, Lightning's included
+"""
+
+_FIT = f"""\
+usage: rqda-torch fit SOURCE [options]
+       rqda-torch fit --config FILE [options]
+
+Fit a model, say how good it is, and write it with an HTML report beside it. SOURCE is one of
+  photos        photos/CLASS/IMAGE, or photos/train/CLASS/IMAGE with val and test beside train
+  labels.csv    a table with the columns path and label, and optionally group and split
+
+  --output model.ckpt           the model; the report is model.html
+  --data.val_dir FOLDER         images to measure the error on; likewise --data.test_dir
+  --data.group_pattern REGEX    the part of a path that photos of one thing share, as 'part\\d+'
+{_OPERATING_POINT}\
+  --model.backbone timm/NAME    or torchvision/NAME; by default timm/resnet18.a1_in1k
+  --model.weights FILE          local weights, in place of a download
+  --model.image_size 224        larger finds smaller details, and is slower
+  --model.views mirror          also see each image mirrored (or flip: upside down); twice as slow
+  --cache FOLDER                where embeddings are kept for the next fit, or off
+  --ckpt_path FILE              fit again with the backbone and the settings of that model
+{_MACHINE}"""
+
+_PREDICT = f"""\
+usage: rqda-torch predict --ckpt_path model.ckpt --images FOLDER [options]
+
+Write a CSV file with each image's class and probabilities, and whether it is unlike any class.
+
+  --images FOLDER               images at any depth, or one image
+  --output predictions.csv
+{_OPERATING_POINT}{_MACHINE}"""
+
+_EXPORT = f"""\
+usage: rqda-torch export --ckpt_path model.ckpt [options]
+
+Write the backbone and the head as one ONNX file, with the class names and the preprocessing.
+
+  --output model.onnx           by default, beside the checkpoint
+{_OPERATING_POINT}"""
+
+_MEASURE = f"""\
+usage: rqda-torch COMMAND --ckpt_path model.ckpt --data.SPLIT_dir FOLDER [options]
+
+Measure the error of a model on labelled images: FOLDER/CLASS/IMAGE, or a labels file.
+
+{_OPERATING_POINT}{_MACHINE}"""
+
+_COMMANDS = {
+    "fit": _FIT,
+    "predict": _PREDICT,
+    "export": _EXPORT,
+    "validate": _MEASURE.replace("COMMAND", "validate").replace("SPLIT", "val"),
+    "test": _MEASURE.replace("COMMAND", "test").replace("SPLIT", "test"),
+}
+
+
+def text(command: str | None) -> str:
+    return _COMMANDS.get(command or "", _OVERVIEW)

@@ -1,0 +1,175 @@
+"""From the words of a command to a model, its data and a trainer, with no option dropped in silence."""
+
+import inspect
+import pkgutil
+import warnings
+from pathlib import Path
+from typing import Any, NoReturn
+
+import torch
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from typing_extensions import override
+
+from rqda_torch._cli import configs
+from rqda_torch._cli.arguments import Arguments
+from rqda_torch._cli.operating_point import OperatingPoint
+from rqda_torch._cli.saving import WholeCheckpoints, read_checkpoint
+from rqda_torch._vision.files import counted
+from rqda_torch.lightning._refit import ranks
+from rqda_torch.lightning.data import ImageFolderData
+from rqda_torch.lightning.module import ImageClassifier
+
+_CPU_BATCH = 16  # Its activations stay in the processor's cache.
+# The callback's pass does all the work, so the training loop needs only the step that a checkpoint waits for.
+TRAINER_DEFAULTS = {
+    "max_epochs": 1,
+    "limit_train_batches": 1,
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 1,
+    "enable_model_summary": False,
+    "devices": 1,
+    "default_root_dir": "runs",
+}
+_HEAD_SETTINGS = ("estimator", "gamma", "pooling", "priors", "max_rank", "class_names")
+
+
+def folder_defaults() -> dict[str, Any]:
+    """For a command on image files that has no config."""
+    batch_size = 64 if torch.cuda.is_available() else _CPU_BATCH
+    data = {"class_path": "rqda_torch.lightning.ImageFolderData", "init_args": {"batch_size": batch_size}}
+    return {"data": data, "trainer": {"logger": False}}
+
+
+class _Parser(LightningArgumentParser):
+    @override
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise ValueError(f"{message.strip()}\nSee rqda-torch COMMAND --help")
+
+
+class BaseCLI(LightningCLI):
+    """Making one runs the command."""
+
+    model: ImageClassifier
+
+    def __init__(self, arguments: Arguments, scratch: Path, defaults: dict[str, Any], **options: Any) -> None:
+        """`defaults` come before the user's configs and options."""
+        self.typed = arguments.typed
+        self.checkpoint: dict[str, Any] | None = None
+        self.operating_point = OperatingPoint()
+        words = configs.resolve(arguments.before, scratch)
+        if arguments.command is not None:
+            first = [f"--config={configs.write(defaults, scratch, 'defaults.yaml')}"] if defaults else []
+            words += [arguments.command, *first, *configs.resolve(arguments.options, scratch)]
+        super().__init__(
+            ImageClassifier,
+            args=["--help" if word == "--help-all" else word for word in words],
+            trainer_defaults=TRAINER_DEFAULTS,
+            seed_everything_default=0,
+            auto_configure_optimizers=False,
+            parser_class=_Parser,
+            parser_kwargs={
+                "prog": "rqda-torch",
+                "description": "Fit and run a head on a pretrained network.",
+            },
+            **options,
+        )
+        self._list_unreadable_files()
+
+    @property
+    def options(self) -> Any:
+        return self.config[self.config.subcommand]
+
+    @property
+    def checkpoint_output(self) -> str | None:
+        """A config may serve both commands, and its CSV file is for predict."""
+        if not self.options.output.lower().endswith(".csv"):
+            return self.options.output
+        if "output" in self.typed:
+            warnings.warn(
+                f"--output {self.options.output} is not used: fit writes a checkpoint", stacklevel=1
+            )
+        return None
+
+    @override
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "--images", type=str | None, help="For predict: a folder of images, at any depth."
+        )
+        parser.add_argument(
+            "--output",
+            type=str,
+            default="predictions.csv",
+            help="The CSV of predict, or the checkpoint of fit.",
+        )
+        parser.add_argument(
+            "--min_recall", type=str | None, help="CLASS=RECALL: catch that share of one class."
+        )
+        parser.add_argument(
+            "--cache", type=str | None, help="For fit FOLDER: where embeddings are kept, or off."
+        )
+
+    @override
+    def _parse_ckpt_path(self) -> None:
+        """The checkpoint decides the model. Typed priors, and for fit all typed settings of the head, win."""
+        options = self.options
+        if options.get("ckpt_path") is None:
+            return
+        checkpoint, refits = read_checkpoint(options.ckpt_path), self.config.subcommand == "fit"
+        defaults = {
+            name: each.default for name, each in inspect.signature(ImageClassifier).parameters.items()
+        }
+        saved = defaults | checkpoint["hyper_parameters"] | ({"class_names": None} if refits else {})
+        for name, default in defaults.items():
+            asked, is_typed = options.model[name], f"model.{name}" in self.typed
+            if is_typed and refits and name in _HEAD_SETTINGS:
+                continue
+            if is_typed and name == "priors":
+                self.operating_point.priors = asked
+            elif (is_typed or asked != default) and not _agrees(name, asked, saved[name]):
+                warnings.warn(f"model.{name} is not used: the checkpoint has its own", stacklevel=1)
+            options.model[name] = saved[name]
+        if refits:  # There is no training to resume. Only the backbone is taken.
+            self.checkpoint, options.ckpt_path = checkpoint, None
+
+    @override
+    def before_instantiate_classes(self) -> None:
+        options = self.options
+        if options.images is not None and self.subcommand != "predict":
+            raise ValueError(f"--images is for predict; {self.subcommand} reads the folders under data:")
+        _require_values("model", ImageClassifier, options.model)
+        if options.get("data") is not None:
+            _require_values(
+                "data", pkgutil.resolve_name(options.data.class_path), options.data.get("init_args")
+            )
+        self.operating_point.min_recall = options.min_recall
+
+    @override
+    def after_instantiate_classes(self) -> None:
+        if self.checkpoint is not None:
+            state = self.checkpoint["state_dict"].items()
+            self.model.backbone.load_state_dict(
+                {key.removeprefix("backbone."): value for key, value in state if key.startswith("backbone.")}
+            )
+        if not self.options.trainer.plugins:
+            self.trainer.strategy.checkpoint_io = WholeCheckpoints()
+
+    def _list_unreadable_files(self) -> None:
+        own = self.datamodule.problems() if isinstance(self.datamodule, ImageFolderData) else {}
+        problems = sorted({problem for each in ranks.gather(own) for problem in each.values()})
+        if problems and self.trainer.is_global_zero:
+            raise OSError("\n  ".join([f"finished without {counted(problems, 'image')}:", *problems]))
+
+
+def _agrees(name: str, asked: Any, saved: Any) -> bool:
+    """The file of weights is in the checkpoint, and its preprocessing has every field."""
+    if name == "preprocessing":
+        return all(saved.get(field) == value for field, value in (asked or {}).items())
+    return name in ("weights", "pretrained") or asked == saved
+
+
+def _require_values(section: str, kind: type, values: Any) -> None:
+    """The parser lets an empty value through for any type."""
+    for name, parameter in inspect.signature(kind).parameters.items():
+        optional = parameter.default is None or "None" in str(parameter.annotation)
+        if name in (values or {}) and values[name] is None and not optional:
+            raise ValueError(f"{section}.{name} is empty: give it a value, or leave it out")

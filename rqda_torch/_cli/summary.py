@@ -1,0 +1,113 @@
+"""How good a model is, in plain words."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rqda_torch._rule.recall import wilson_interval
+from rqda_torch._vision.files import counted
+from rqda_torch.report import FitReport
+
+_LEAST_GAP = 0.03  # A smaller one is not worth a warning, however many images show it.
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Of images that the fit never saw."""
+
+    split: str  # "Validation" or "Test"
+    rows: Tensor  # (K,)
+    hits: Tensor  # (K,)
+
+    @property
+    def recalls(self) -> Tensor:
+        return self.hits.double() / self.rows
+
+    @property
+    def error(self) -> float:
+        return float(1 - self.recalls.nanmean())
+
+    def intervals(self) -> list[tuple[float, float, float]]:
+        """Each recall, and the ends of its 95% interval. NaN for a class without images."""
+        low, high = wilson_interval(self.recalls, self.rows.double())
+        return list(zip(self.recalls.tolist(), low.tolist(), high.tolist(), strict=True))
+
+
+def headlines(report: FitReport, measurements: Sequence[Measurement]) -> list[str]:
+    """What was measured comes first. Each error is a mean over the classes, so that they can be compared."""
+    lines = []
+    for each in measurements:
+        present = int((each.rows > 0).sum())
+        partly = f" of {present} of the {len(each.rows)} classes" if present < len(each.rows) else ""
+        lines.append(
+            f"{each.split} error {each.error:.1%}, measured on "
+            f"{counted(int(each.rows.sum()), 'image')}{partly}"
+        )
+    if math.isnan(estimate := float(1 - _estimated_recalls(report).nanmean())):
+        return [*lines, "Estimated error unknown: there are too few training images to tell"]
+    how = "each judged while it was left out" if report.estimator == "loo" else "taken to be Gaussian"
+    return [*lines, f"Estimated error {estimate:.1%}, from the training images, {how}"]
+
+
+def disagreements(report: FitReport, measurements: Sequence[Measurement]) -> list[str]:
+    """A warning for each measured error that is further from the estimate than chance explains."""
+    recalls = _estimated_recalls(report)
+    independent = recalls.new_tensor([row.effective_rows for row in report.classes])
+    messages = []
+    for each in measurements:
+        both = (each.rows > 0) & ~recalls.isnan() & (independent > 0)
+        if not both.any():
+            continue
+        measured, estimated = float(1 - each.recalls[both].mean()), float(1 - recalls[both].mean())
+        variances = _variance(each.recalls, each.rows) + _variance(recalls, independent)
+        if abs(measured - estimated) <= max(_LEAST_GAP, 2 * float(variances[both].sum().sqrt() / both.sum())):
+            continue
+        split = each.split.lower()
+        cause = (
+            f"The {split} images may differ from the training images, or the training images may come in "
+            f"groups, such as several photos of one part (see --data.group_pattern). Trust the {split} error"
+            if measured > estimated
+            else f"The {split} images may be easier, or may show the same things as the training images"
+        )
+        messages.append(
+            f"the {split} error ({measured:.1%}) and the estimate ({estimated:.1%}) disagree. {cause}"
+        )
+    return messages
+
+
+def recall_table(report: FitReport, measurements: Sequence[Measurement]) -> list[list[str]]:
+    """A heading, then a row for each class."""
+    table = [
+        ["class", "images", *(f"{each.split.lower()} recall" for each in measurements), "estimated recall"]
+    ]
+    measured = [each.intervals() for each in measurements]
+    for label, row in enumerate(report.classes):
+        intervals = [*(each[label] for each in measured), (row.recall, row.recall_low, row.recall_high)]
+        worth = f" (as {row.effective_rows:,.0f})" if row.effective_rows < 0.9 * row.count else ""
+        table.append([row.name, f"{row.count:,.0f}{worth}", *(with_interval(*each) for each in intervals)])
+    return table
+
+
+def with_interval(recall: float, low: float, high: float) -> str:
+    return "unknown" if math.isnan(recall) else f"{recall:.0%} ({low:.0%} to {high:.0%})"
+
+
+def aligned(table: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    rows = ([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])] for name, *cells in table)
+    return "\n".join("  ".join(row) for row in rows)
+
+
+def _estimated_recalls(report: FitReport) -> Tensor:
+    return torch.tensor(
+        [row.recall if row.count else math.nan for row in report.classes], dtype=torch.float64
+    )
+
+
+def _variance(recalls: Tensor, rows: Tensor) -> Tensor:
+    """With one more hit and one more miss, so that 100% of a few images is not taken as certain."""
+    tempered = (recalls * rows + 1) / (rows + 2)
+    return tempered * (1 - tempered) / (rows + 2)
