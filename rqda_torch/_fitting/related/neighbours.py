@@ -12,6 +12,7 @@ _BACKGROUND_RANK = 20
 _MOST_BACKGROUND = 0.2  # Any higher, and the row at that rank is itself a relative.
 _BEYOND_CHANCE = 1.4
 _VIEW_GAP = 0.2
+_SHORT_LIST, _CHANCE_GAP = 8, 2.6  # Among so few neighbours, chance leaves gaps of this over √p.
 _VIEW_SHARE = 0.55  # Of the nearest row's standout, in one step.
 
 
@@ -72,11 +73,13 @@ class Neighbours:
         """`(n,)`: a class with a few strong directions has look-alikes too, but it has as many opposites."""
         return self.likeness[:, 0] > _BEYOND_CHANCE * self.chance
 
-    def have_views(self) -> Tensor:
+    def have_views(self, in_features: int) -> Tensor:
         """`(n,)`: whether a few rows are far more alike than the next. Natural neighbours fade gradually."""
         standout = self.standout().clamp(min=0)
         gaps = -standout.diff(dim=1).amin(1)
-        return (gaps > _VIEW_GAP) & (gaps > _VIEW_SHARE * standout[:, 0]) & self.beyond_chance()
+        is_short = standout.shape[1] <= _SHORT_LIST
+        least = max(_VIEW_GAP, _CHANCE_GAP / in_features**0.5 * is_short)
+        return (gaps > least) & (gaps > _VIEW_SHARE * standout[:, 0]) & self.beyond_chance()
 
     def look_alikes(self, share: float) -> Tensor:
         """`(n, c)`: the rows whose standout is a `share` of that of a good match, and more than chance."""

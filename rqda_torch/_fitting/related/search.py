@@ -91,7 +91,7 @@ def treat_plain_cases(frame: Frame) -> list[ClassRows]:
         if copies[k].is_telling(len(classes)) and len(frame.centre) >= _FEWEST_FOR_COPIES:
             _group_copies(suspect)
         if suspect.each.can_hold_out and len(frame.centre) >= _FEWEST_FOR_VIEWS:
-            views[k] = _Tally.of(suspect.probes().have_views(), suspect.each)
+            views[k] = _Tally.of(suspect.probes().have_views(len(frame.centre)), suspect.each)
         classes[k] = suspect.each
     return link_views(frame, classes, _classes_with_views(views))
 
