@@ -5,7 +5,7 @@ import torch
 from rqda_torch._checks import memory
 from rqda_torch._fitting.axes import working_width
 from rqda_torch._fitting.compaction import candidate_ranks
-from rqda_torch._fitting.rivals import rival_count
+from rqda_torch._fitting.rivals import REACH_PROBES, rival_count
 from rqda_torch._fitting.sample import scored_rows
 
 
@@ -22,6 +22,7 @@ def require_memory(
         most = scored_rows(sizes)
         scored = sum(min(size, most) for size in sizes)
         pairs = scored * rival_count(scored, classes)
+        values += 3 * REACH_PROBES * classes * (rival_count(scored, classes) < classes)
         values += (
             int(2.5 * directions * width) + scored * (in_features + width) + pairs * (7 * len(cuts) + 40)
         )

@@ -13,7 +13,7 @@ from rqda_torch._rule.fit import Fit, Source
 
 # A backbone that has learnt its rows shifts the biases mostly with the log of the class size. So they get
 # one shared tilt, and then each a small change of its own. Both are held back by normal priors, in logits.
-PRIOR = {"tilt": 0.7, "own": 0.4}
+_TILT_SPREAD, _OWN_SPREAD = 0.7, 0.4
 _TILTS = 25
 
 
@@ -51,7 +51,7 @@ def _slope_and_offsets(
     if first == 0:
         slope = fit.slope if objective.rows < FEW_ROWS else first
         return slope, slope * fit.allowances
-    tilts = torch.linspace(-3, 3, _TILTS, dtype=scores.dtype, device=scores.device) * PRIOR["tilt"]
+    tilts = torch.linspace(-3, 3, _TILTS, dtype=scores.dtype, device=scores.device) * _TILT_SPREAD
     costs = []
     for tilt in tilts:
         tilted = scores - rivals.spread(tilt / first * sizes[None, seen])
@@ -60,7 +60,7 @@ def _slope_and_offsets(
             -(rivals.spread(biases) - slope * tilted).log_softmax(1).take_along_dim(rivals.own, 1)[0, 0]
         )
         loss = surprise @ objective.weights + biases[0].square() @ objective.ridges / 2
-        costs.append(objective.rows * loss + (tilt / PRIOR["tilt"]) ** 2 / 2)
+        costs.append(objective.rows * loss + (tilt / _TILT_SPREAD) ** 2 / 2)
     extra = (-torch.stack(costs)).softmax(0) @ tilts / first * sizes
 
     slopes, biases, _ = calibrate(scores - rivals.spread(extra[None, seen]), objective)
@@ -73,7 +73,7 @@ def _objective(scores: Tensor, owners: Tensor, weights: Tensor, rows: Tensor) ->
     classes, total = len(rows), balanced_rows(rows)
     own_first = scores.scatter(1, owners[:, None], -torch.inf)
     table = own_first.topk(rival_count(len(scores), classes), largest=False).indices.sort().values
-    ridges = torch.full_like(rows, 1 / (PRIOR["own"] ** 2 * total))
+    ridges = torch.full_like(rows, 1 / (_OWN_SPREAD**2 * total))
     objective = Objective(
         Rivals(table.T, owners, classes), weights / classes, total, ridges, tied_to_zero=True
     )

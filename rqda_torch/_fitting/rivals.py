@@ -14,7 +14,7 @@ from rqda_torch._fitting.spectra import whitening
 
 _PAIRS = 2**19  # Of a member of a set and a class. It bounds the time and memory of the scores.
 _FEWEST_RIVALS = 32
-_REACH_PROBES = 4096
+REACH_PROBES = 4096
 _BLOCK_ELEMENTS = 2**22
 
 
@@ -93,7 +93,7 @@ def nearest_rivals(frame: Frame, sample: Sample, pooling: float, count: int | No
 
     # A class that was no row's rival would get a bias without bound, and win every new row. A class's
     # reach is how near its nearest rows are, and allowing for it makes all rivals about equally often.
-    probes = evenly_spread(sample.residuals.norm(dim=1)[sample.own_residuals], _REACH_PROBES)
+    probes = evenly_spread(sample.residuals.norm(dim=1)[sample.own_residuals], REACH_PROBES)
     rank, reaches = len(probes) * count // (2 * classes), torch.zeros_like(lengths)
     if rank:
         probed = distances(probes, torch.nan)

@@ -197,7 +197,7 @@ def test_a_fit_too_large_for_memory_is_refused_before_a_row_is_read():
     with pytest.raises(MemoryError, match=r"400,000 rows with 300,000 features.*needs about [\d,.]+ GB"):
         ImprovedRQDAHead(300_000, 2).fit(rows, np.arange(400_000) % 2)
     with pytest.raises(MemoryError, match="needs about"):
-        ImprovedRQDAHead(2, 200_000).fit(np.zeros((400_000, 2)), np.arange(400_000) // 2)
+        ImprovedRQDAHead(2, 200_000, "rmt").fit(np.zeros((400_000, 2)), np.arange(400_000) // 2)
 
 
 def test_very_wide_features_need_no_square_matrix():
