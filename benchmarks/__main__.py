@@ -1,53 +1,85 @@
 """Print the tables of docs/benchmarks.md."""
 
 import argparse
+import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks import accuracy, reliability, scale, speed
+from benchmarks import accuracy, fine_tuning, folder, related, reliability, scale, speed
+from benchmarks.images import listed_image_tasks
 from benchmarks.peers import PEERS
 from benchmarks.tasks import listed_tasks, whole_file
 
-_TABLES = ["accuracy", "reliability", "speed", "scale"]
+_OF_FEATURES = ["accuracy", "reliability", "related", "compact", "speed", *scale.SHAPES]
+_OF_IMAGES = ["folder", "embedding", "fine-tuning"]
 
 
-def main(arguments: list[str] | None = None) -> None:
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument(
         "--data",
         type=Path,
-        required=True,
         help="a folder with tasks.json, or one .npz of x_train, y_train, x_test and y_test",
     )
+    parser.add_argument("--images", type=Path, help="a folder with tasks.json and a zip file for each set")
+    parser.add_argument("--release", type=Path, help="a checkout of another release, to compare with")
     parser.add_argument(
-        "--tables", nargs="+", choices=_TABLES, help="default: all, or accuracy and speed for a file"
+        "--tables",
+        nargs="+",
+        choices=_OF_FEATURES + _OF_IMAGES,
+        help="default: all that the data allow, or accuracy and speed for a file",
     )
     parser.add_argument("--tasks", nargs="+", help="default: all")
     parser.add_argument("--seeds", nargs="+", type=int, help="default: 0 1 2, or 0 for a file")
     parser.add_argument("--peers", nargs="+", choices=list(PEERS), default=list(PEERS), help="default: all")
-    options = parser.parse_args(arguments)
-    own = options.data.is_file()
-    try:
-        tasks = [whole_file(options.data)] if own else listed_tasks(options.data)
-    except (OSError, ValueError) as error:
-        parser.error(str(error))
-    if unknown := set(options.tasks or []) - {task.name for task in tasks}:
-        parser.error(f"unknown tasks {sorted(unknown)}; there are {[task.name for task in tasks]}")
-    tasks = [task for task in tasks if not options.tasks or task.name in options.tasks]
-    tables = options.tables or (["accuracy", "speed"] if own else _TABLES)
-    seeds = options.seeds or ([0] if own else [0, 1, 2])
+    return parser
 
+
+def _run(options: argparse.Namespace, scratch: Path) -> None:
+    own = options.data is not None and options.data.is_file()
+    tasks = [whole_file(options.data)] if own else listed_tasks(options.data) if options.data else []
+    images = listed_image_tasks(options.images, scratch) if options.images else []
+    names = [task.name for task in tasks] + [task.name for task in images]
+    if unknown := set(options.tasks or []) - set(names):
+        raise ValueError(f"unknown tasks {sorted(unknown)}; there are {names}")
+    tasks = [task for task in tasks if task.name in (options.tasks or names)]
+    images = [task for task in images if task.name in (options.tasks or names)]
+    seeds = options.seeds or ([0] if own else [0, 1, 2])
+    possible = _OF_FEATURES * bool(tasks) + _OF_IMAGES * bool(images)
+    wanted = options.tables or (["accuracy", "speed"] if own else possible)
+    if not wanted or set(wanted) - {*possible, *scale.SHAPES}:
+        raise ValueError(
+            f"pass --data for {', '.join(_OF_FEATURES)}, and --images for {', '.join(_OF_IMAGES)}"
+        )
+
+    tables: dict[str, Callable[[], None]] = {
+        "accuracy": lambda: accuracy.run(tasks, seeds, options.peers),
+        "reliability": lambda: reliability.run(tasks, seeds),
+        "related": lambda: related.run(tasks, images, seeds),
+        "compact": lambda: scale.run_compact(tasks, seeds, options.release, scratch),
+        "speed": lambda: speed.run(tasks, seeds),
+        "scale": lambda: scale.run_large("scale", options.release),
+        "largest": lambda: scale.run_large("largest", options.release),
+        "folder": lambda: folder.run(images, seeds),
+        "embedding": lambda: folder.run_speed(images),
+        "fine-tuning": lambda: fine_tuning.run(images, seeds),
+    }
+    for name in wanted:
+        tables[name]()
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = _parser()
+    options = parser.parse_args(arguments)
     warnings.simplefilter("ignore", ConvergenceWarning)
-    if "accuracy" in tables:
-        accuracy.run(tasks, seeds, options.peers)
-    if "reliability" in tables:
-        reliability.run(tasks, seeds)
-    if "speed" in tables:
-        speed.run(tasks, seeds)
-    if "scale" in tables:
-        scale.run()
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            _run(options, Path(scratch))
+        except (OSError, ValueError) as error:
+            parser.error(str(error))
 
 
 if __name__ == "__main__":

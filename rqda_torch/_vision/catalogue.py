@@ -13,7 +13,7 @@ from rqda_torch._vision.items import SPLITS, Item
 
 
 def read(source: Path, patterns: Patterns, group_pattern: str | None) -> list[Item]:
-    """Sorted by split, class and path. Images without a split are for training."""
+    """Sorted by class and path. Images without a split are for training."""
     if source.is_file():
         root, listed = source.parent, labels_file.read(source)
         chosen = set(patterns.choose([item.path for item in listed], root))
@@ -22,7 +22,7 @@ def read(source: Path, patterns: Patterns, group_pattern: str | None) -> list[It
         root, items = source, _in_folders(source, patterns)
     if group_pattern is not None:
         items = _with_groups(items, root, group_pattern)
-    return sorted(items, key=lambda item: (item.split, item.label, item.path))
+    return sorted(items, key=lambda item: (item.label, item.path))
 
 
 def class_names(items: list[Item]) -> list[str]:
