@@ -23,6 +23,7 @@ _RANKS = (8, 16, 32, 64)
 _MOST_VALUES = 2**25  # In the directions that "auto" keeps, unless even 8 a class are more.
 _FEWEST_VALUES = 2**13  # A rule smaller than this is not worth cutting.
 _ORDER = 16
+_CLEARLY = 3  # standard errors
 _TOLERATED_LOSS = 0.008  # As a share of the Brier score of the rule that keeps the most.
 
 
@@ -80,16 +81,18 @@ def _thresholds(eigenvalues: Tensor, cuts: list[int]) -> Tensor:
 
 
 def fewest_that_will_do(trial: Trial, objective: Objective) -> int:
-    """The first candidate from which on all are as good as the last, even if one standard error is added.
+    """The first candidate that clearly beats the last, or from which on all are as good as the last.
 
-    The step to the last one may multiply the size many times, so there the doubt counts for the smaller.
+    One standard error is held against a candidate. But the step to the last one may multiply the size many
+    times, so there the doubt counts for the smaller.
     """
     excess = trial.briers - trial.briers[-1]
     mean = excess @ objective.weights
     noise = ((excess - mean[:, None]).square() @ objective.weights / objective.rows).sqrt()
+    better = (mean + _CLEARLY * noise < 0).nonzero()[:, 0].tolist()
     noise[-2:] *= -0.5
     worse = (mean + noise > _TOLERATED_LOSS * trial.losses[-1]) | (trial.slopes == 0)
-    return max((index + 1 for index in worse[:-1].nonzero()[:, 0].tolist()), default=0)
+    return min([max((index + 1 for index in worse[:-1].nonzero()[:, 0].tolist()), default=0), *better])
 
 
 def scales_by_moments(frame: Frame, spectra: list[Spectrum], gammas: Tensor, cut: int) -> Tensor:
