@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+from scipy.linalg import eigh
 from scipy.stats import norm
 
 
@@ -52,10 +53,17 @@ SWITCHES = {
 }
 
 
-def pooled_distances(queries, rows, labels, degrees, gammas, pooling):
-    """q of every class, from `rows` but with the given divisors."""
+def pooled_distances(queries, rows, labels, degrees, gammas, pooling, shares=None, rank=None):
+    """q of every class, from `rows` but with the given divisors. `rank` cuts the whitened classes."""
     classes = [rows[labels == k] for k in range(len(degrees))]
     covariances = [(x - x.mean(0)).T @ (x - x.mean(0)) / m for x, m in zip(classes, degrees, strict=True)]
-    target = np.eye(rows.shape[1]) + pooling * np.average(covariances, axis=0, weights=np.sqrt(degrees))
+    pooled = np.average(covariances, axis=0, weights=np.sqrt(degrees) if shares is None else shares)
+    target = np.eye(rows.shape[1]) + pooling * pooled
+    if rank is not None:
+        leading = [
+            (values[-rank:], target @ vectors[:, -rank:])
+            for values, vectors in (eigh(s, target) for s in covariances)
+        ]
+        covariances = [(vectors * values) @ vectors.T for values, vectors in leading]
     parts = zip(classes, covariances, gammas, strict=True)
     return np.stack([quadratic(queries, x.mean(0), np.linalg.inv(target + g * s)) for x, s, g in parts], 1)

@@ -1,13 +1,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_close, blobs, fitted
+from helpers import assert_close, assert_same_fit, blobs, fitted
+from sklearn import config_context
 from sklearn.datasets import load_wine
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from rqda_torch import ImprovedRQDAHead
 from rqda_torch.sklearn import ImprovedRQDAClassifier
 
 ROWS, LABELS = blobs((15, 40, 90), 4)
@@ -54,3 +56,23 @@ def test_pipeline_and_grid_search():
         make_pipeline(StandardScaler(), ImprovedRQDAClassifier()), grid, cv=3, error_score="raise"
     )
     assert search.fit(*load_wine(return_X_y=True)).best_score_ > 0.95
+
+
+def test_groups_reach_the_head_through_metadata_routing():
+    rows, labels = (value.numpy() for value in blobs((30, 60), 6))
+    groups = np.arange(len(rows)) // 3
+    with config_context(enable_metadata_routing=True):
+        step = ImprovedRQDAClassifier().set_fit_request(groups=True)
+        results = cross_validate(
+            make_pipeline(step),
+            rows,
+            labels,
+            cv=GroupKFold(2),
+            params={"groups": groups},
+            return_estimator=True,
+            return_indices=True,
+        )
+    seen = results["indices"]["train"][0]
+    expected = ImprovedRQDAHead(6, 2).fit(rows[seen], labels[seen], groups=groups[seen])
+    assert_same_fit(results["estimator"][0][-1].head_, expected, rows)
+    assert expected.report().classes[1].effective_rows < 0.8 * (labels[seen] == 1).sum()

@@ -1,0 +1,73 @@
+"""A backbone that has learnt its rows pulls them towards their class. New rows are not pulled."""
+
+import math
+
+import pytest
+import torch
+from helpers import assert_close, assert_same_state, class_errors, fitted
+
+from rqda_torch import ImprovedRQDAHead
+
+
+def draw(counts, learnt=False):
+    labels = torch.repeat_interleave(torch.tensor(counts))
+    # The rarer a class, the less of it carries over to new rows.
+    reach = torch.full((3,), 5.0) if learnt else torch.tensor([0.5, 2.0, 4.5])
+    return torch.randn(len(labels), 16, dtype=torch.float64) + (torch.eye(3, 16) * reach[:, None])[
+        labels
+    ], labels
+
+
+@pytest.fixture
+def head():
+    return fitted(*draw((20, 80, 300), learnt=True))
+
+
+def test_calibration_mends_the_biases_the_slope_and_the_estimate(head):
+    rows, labels = draw((2000,) * 3)
+
+    def measured():
+        return class_errors(head.predict(rows), labels), torch.nn.functional.cross_entropy(head(rows), labels)
+
+    errors_before, loss_before = measured()
+    assert head.estimated_error < errors_before.mean() - 0.1
+    head.calibrate(*draw((60, 80, 150)))
+    errors, loss = measured()
+    assert errors.mean() < errors_before.mean() - 0.01
+    assert loss < 0.9 * loss_before
+    assert_close(head.estimated_error, errors.mean(), 0.04)
+    assert [
+        row.recall_low < 1 - error < row.recall_high
+        for row, error in zip(head.report().classes, errors, strict=True)
+    ] == [True] * 3
+    assert "calibration rows" in str(head.report())
+
+
+def test_a_minimum_recall_comes_from_the_calibration_rows_and_survives_saving(head):
+    loaded = ImprovedRQDAHead(16, 3)
+    loaded.load_state_dict(head.calibrate(*draw((200, 50, 50))).state_dict())
+    rows, _ = draw((4000, 0, 0))
+    assert 0.88 < (loaded.set_min_recall(0.9).predict(rows) == 0).double().mean() < 0.97
+
+
+def test_calibrating_again_forgets_the_last_time(head):
+    held_out = draw((10, 20, 30))
+    once = head.calibrate(*held_out).state_dict()
+    assert_same_state(head.calibrate(*draw((9, 9, 9))).calibrate(*held_out).state_dict(), once)
+
+
+def test_a_class_without_calibration_rows_has_no_recall(head):
+    with pytest.warns(UserWarning, match="class 0 has no calibration rows"):
+        head.calibrate(*draw((0, 30, 30)))
+    assert [math.isnan(row.recall) for row in head.report().classes] == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("counts", "factor", "message"),
+    [((0, 0, 9), 1, "at least two of the classes"), ((5, 5, 5), math.nan, "NaN")],
+)
+def test_bad_calibration_rows_change_nothing(head, counts, factor, message):
+    before, (rows, labels) = head.state_dict(), draw(counts)
+    with pytest.raises(ValueError, match=message):
+        head.calibrate(rows * factor, labels)
+    assert_same_state(head.state_dict(), before)

@@ -1,0 +1,148 @@
+"""Augmented, oversampled, grouped and tiny data. The yardstick is the error on new rows."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_same_fit, blobs, class_errors, fitted
+from imblearn.over_sampling import ADASYN, SMOTE
+from sklearn.neighbors import NearestCentroid
+
+from rqda_torch import ClassStatistics, ImprovedRQDAHead
+
+WIDTH = 200
+SPREAD = torch.arange(1, WIDTH + 1, dtype=torch.float64) ** -0.3
+
+
+def draw(counts, gap=0.8):
+    labels = torch.repeat_interleave(torch.tensor(counts))
+    return (
+        torch.randn(len(labels), WIDTH, dtype=torch.float64) * SPREAD + gap * torch.eye(WIDTH)[labels + 8]
+    ), labels
+
+
+def error_of(head, gap=0.8):
+    rows, labels = draw([2000] * head.num_classes, gap)
+    return float(class_errors(head.predict(rows), labels).mean())
+
+
+def with_views(rows, labels, noise, times=2, where=None):
+    """New rows of the same distribution, each with the share `noise` of its spread drawn afresh."""
+    chosen = torch.arange(len(rows)) if where is None else where.nonzero()[:, 0]
+    groups = torch.cat([torch.arange(len(rows)), chosen.repeat(times)])
+    means = torch.stack([rows[labels == k].mean(0) for k in labels.unique()])[labels[groups]]
+    views = means + (rows[groups] - means) * (1 - noise**2) ** 0.5 + noise * torch.randn_like(means) * SPREAD
+    return torch.cat([rows, views[len(rows) :]]), labels[groups], groups
+
+
+def oversampled(kind, rows, labels):
+    return *map(torch.from_numpy, kind(random_state=0).fit_resample(rows.numpy(), labels.numpy())), None
+
+
+VARIANTS = {
+    "near copies": lambda rows, labels: with_views(rows, labels, 1e-3),
+    "views": lambda rows, labels: with_views(rows, labels, 0.5),
+    "views of the rare class": lambda rows, labels: with_views(rows, labels, 0.5, 4, labels == 0),
+    "views of half the rows": lambda rows, labels: with_views(
+        rows, labels, 0.4, 2, torch.arange(len(rows)) % 2
+    ),
+    "SMOTE": lambda rows, labels: oversampled(SMOTE, rows, labels),
+    "ADASYN": lambda rows, labels: oversampled(ADASYN, rows, labels),
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_related_rows_are_found_and_do_no_harm(variant):
+    plain = draw((40, 200))
+    rows, labels, groups = VARIANTS[variant](*plain)
+    with pytest.warns(UserWarning, match=r"class(es)? 0.* related rows.*groups=") as caught:
+        head = fitted(rows, labels)
+    assert len(caught) == 1
+    error = error_of(head)
+    assert error < error_of(fitted(*plain)) + 0.03
+    assert abs(head.estimated_error - error) < 0.1
+    assert 20 < head.report().classes[0].effective_rows < 50
+    if groups is not None:
+        with warnings.catch_warnings(action="error"):
+            told = ImprovedRQDAHead(WIDTH).fit(rows, labels, groups=groups)
+        assert [round(row.effective_rows) for row in told.report().classes] == [40, 200]
+        assert abs(told.estimated_error - error_of(told)) < 0.1
+
+
+def test_related_rows_in_a_class_that_has_outgrown_its_sample():
+    rows, labels, _ = with_views(*draw((40, 100)), noise=0.3, times=7)
+    statistics = ClassStatistics(WIDTH, 2, sample_size=256).update(rows, labels)
+    with pytest.warns(UserWarning, match="related rows"):
+        head = ImprovedRQDAHead(WIDTH).fit_statistics(statistics)
+    assert error_of(head) < 0.42
+    assert abs(head.estimated_error - error_of(head)) < 0.12
+
+
+def test_streamed_and_merged_groups_give_the_fit_of_one_call():
+    rows, labels, groups = with_views(*draw((15, 40)), noise=0.5)
+    names = np.array([f"patient {group}" for group in groups])
+    shards = [ClassStatistics(WIDTH, 2), ClassStatistics(WIDTH, 2)]
+    for number, batch in enumerate(torch.randperm(len(rows)).split(17)):
+        shards[number % 2].update(rows[batch], labels[batch], groups=names[batch])
+    merged = ClassStatistics.from_state_dict(shards[0].state_dict()).merge(shards[1])
+    whole = ImprovedRQDAHead(WIDTH).fit(rows, labels, groups=names)
+    assert_same_fit(ImprovedRQDAHead(WIDTH).fit_statistics(merged), whole, rows)
+
+
+def test_a_recall_is_promised_by_groups_not_rows():
+    rows, labels, groups = with_views(*draw((10, 60), gap=2), noise=0.3, times=9)
+    head = ImprovedRQDAHead(WIDTH).fit(rows, labels, groups=groups)
+    with pytest.warns(UserWarning, match="class 0 has 10 rows that are independent"):
+        head.set_min_recall(0.9)
+
+
+@pytest.mark.parametrize(
+    ("counts", "width"), [((6,) * 40, 10), ((5, 40), 8), ((12, 60), 16), ((30, 300), 100)]
+)
+def test_independent_rows_raise_no_alarm(counts, width):
+    for seed in range(3):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fitted(*blobs(counts, width, seed, gap=4))
+        assert not [each for each in caught if "related" in str(each.message)]
+
+
+def test_classes_with_a_few_strong_directions_raise_no_alarm():
+    rows, labels = draw((150, 300))
+    rows += torch.einsum("nr,nrp->np", torch.randn(450, 3), 0.4 * torch.randn(2, 3, WIDTH)[labels])
+    with warnings.catch_warnings(action="error"):
+        assert [row.effective_rows for row in fitted(rows, labels).report().classes] == [150, 300]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("count", [1, 2, 3, 5])
+def test_tiny_classes_match_the_nearest_mean_and_claim_no_low_error(count):
+    excesses, shortfalls = [], []
+    for _ in range(6):
+        train, (rows, labels) = draw([count] * 5, gap=2), draw([300] * 5, gap=2)
+        head = fitted(*train)
+        error = class_errors(head.predict(rows), labels).mean()
+        peer = NearestCentroid().fit(*(value.repeat_interleave(2, 0).numpy() for value in train))
+        excesses.append(error - class_errors(torch.from_numpy(peer.predict(rows.numpy())), labels).mean())
+        shortfalls.append(error - head.estimated_error)
+    assert np.mean(excesses) < 0.01
+    assert np.isnan(shortfalls).all() if count <= 3 else np.nanmean(shortfalls) < 0.05
+
+
+def test_one_row_a_class_says_that_it_has_no_estimate():
+    with (
+        pytest.warns(UserWarning, match="only one distinct row"),
+        pytest.warns(UserWarning, match="no estimate"),
+    ):
+        head = fitted(*draw((1, 1, 1)))
+    assert math.isnan(head.estimated_error)
+    assert "Estimated error unknown" in str(head.report())
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e3, 0), (1e7, 1.7e9)])
+def test_a_column_of_large_numbers_does_no_harm(scale, offset):
+    train, test = draw((50, 200), gap=1.2), draw((1000, 1000), gap=1.2)
+    wide, new = (torch.cat([x, offset + scale * torch.rand_like(x[:, :1])], 1) for x, _ in (train, test))
+    error = class_errors(fitted(wide, train[1]).predict(new), test[1]).mean()
+    assert error < class_errors(fitted(*train).predict(test[0]), test[1]).mean() + 0.01
