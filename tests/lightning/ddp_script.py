@@ -4,7 +4,10 @@ import pytest
 import torch
 import torch.distributed as dist
 from helpers import assert_close, assert_same_fit, assert_same_state, blobs
+from lightning.pytorch.strategies import ModelParallelStrategy
 from test_callback_data import SUBSET, Stream
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_model_state_dict
+from torch.distributed.fsdp import fully_shard
 from torch.utils import data
 from training import LABELS, ROWS, Model, assert_head_matches_backbone, loader, trainer
 
@@ -93,6 +96,30 @@ def all_reduce_merges_large_and_empty_shards():
         assert_same_fit(ImprovedRQDAHead(4, 2).fit_statistics(statistics), whole, rows)
 
 
+def groups_and_calibration_rows_span_the_ranks():
+    groups, (new, new_labels) = torch.arange(71) // 3, blobs((8, 17), 6, seed=0, gap=4)
+    model, calibration = Model(frozen=True), loader(data.TensorDataset(new.float(), new_labels))
+    train = loader(data.TensorDataset(ROWS, LABELS, groups), shuffle=True)
+    ddp(RQDARefitCallback(groups=2, calibration=calibration), max_epochs=1).fit(model, train)
+    seen, unseen = model.backbone.eval()(ROWS), model.backbone(new.float())
+    expected = ImprovedRQDAHead(5, 2).fit(seen, LABELS, groups=groups).calibrate(unseen, new_labels)
+    assert_same_fit(model.head, expected, seen, 1e-3)
+
+
+def a_sharded_backbone():
+    class Sharded(Model):
+        def configure_model(self):
+            fully_shard(self.backbone, mesh=self.device_mesh["data_parallel"])
+
+    model, plain = Sharded(), Model()
+    model.backbone[1].eval()  # FSDP2 leaves each rank with BatchNorm statistics of its own.
+    strategy = ModelParallelStrategy(data_parallel_size=2, tensor_parallel_size=1)
+    trainer(RQDARefitCallback(), strategy=strategy, devices=2, max_epochs=1).fit(model, loader(batch_size=7))
+    whole = StateDictOptions(full_state_dict=True)
+    plain.load_state_dict(get_model_state_dict(model, options=whole))
+    assert_head_matches_backbone(plain)
+
+
 def a_bad_row_on_one_rank_stops_both():
     rows = ROWS.index_fill(0, torch.tensor([3]), torch.nan)
     with pytest.raises((RuntimeError, ValueError), match="NaN"):
@@ -105,5 +132,7 @@ if __name__ == "__main__":
     counts_are_right_however_the_data_is_sharded()
     the_frozen_module_runs_and_ignores_padding()
     all_reduce_merges_large_and_empty_shards()
+    groups_and_calibration_rows_span_the_ranks()
+    a_sharded_backbone()
     a_bad_row_on_one_rank_stops_both()
     print(f"ranks {everyones(dist.get_rank())} passed over {dist.get_backend()}")

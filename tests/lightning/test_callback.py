@@ -68,7 +68,7 @@ def test_the_sanity_check_validation_and_checkpoints_see_the_new_head(schedule, 
 def test_schedule(schedule, options, steps):
     model = Model()
     refits = record_refits(model)
-    trainer(RQDARefitCallback(**schedule), **options).fit(model, loader(), loader())
+    trainer(RQDARefitCallback(**schedule), **options).fit(model, loader())
     assert refits == steps
     assert_head_matches_backbone(model)
 
@@ -149,7 +149,7 @@ def test_precision(precision):
         features = torch.cat(
             [model.eval().backbone(run.precision_plugin.convert_input(x)) for x, _ in loader()]
         )
-    expected = ImprovedRQDAHead(5, 2).fit(features, LABELS)
+    expected = ImprovedRQDAHead(5, 2).fit(features, LABELS).mark_rows_as_learnt()
     assert_same_state(model.head.state_dict(), expected.state_dict())
     restored = trainer(precision=precision).predict(
         Model(), loader(), ckpt_path=run.checkpoint_callback.best_model_path

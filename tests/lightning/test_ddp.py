@@ -5,13 +5,21 @@ import sys
 from helpers import ROOT
 
 
-def test_two_gloo_processes():
+def run(script):
     result = subprocess.run(
-        [sys.executable, ROOT / "tests/lightning/ddp_script.py"],
+        [sys.executable, ROOT / "tests/lightning" / script],
         env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
         capture_output=True,
         text=True,
-        timeout=300,
+        timeout=600,
     )
-    assert "ranks [0, 1] passed over gloo" in result.stdout, result.stderr
-    assert result.returncode == 0
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_two_gloo_processes():
+    assert "ranks [0, 1] passed over gloo" in run("ddp_script.py")
+
+
+def test_spawned_and_forked_processes():
+    assert "all started and came back" in run("spawn_script.py")
