@@ -91,7 +91,12 @@ def _timm(
     network = None
     if state is not None:  # timm renames old keys, and resamples position embeddings.
         with suppress(RuntimeError, KeyError):
-            overlay = {"state_dict": dict(state), "custom_load": False}
+            # It is strict only if the weights are said to have the model's number of classes.
+            overlay = {
+                "state_dict": _without_timm_classifier(state, config),
+                "num_classes": 0,
+                "custom_load": False,
+            }
             network = timm.create_model(model, pretrained=True, pretrained_cfg_overlay=overlay, **options)
             network.pretrained_cfg.pop("state_dict")  # type: ignore[union-attr,operator]
     if network is None:
@@ -111,6 +116,12 @@ def _timm(
     )
 
 
+def _without_timm_classifier(state: _State, config: Any) -> _State:
+    layers = getattr(config, "classifier", None) or ()
+    layers = (layers,) if isinstance(layers, str) else layers
+    return {key: value for key, value in state.items() if key.rpartition(".")[0] not in layers}
+
+
 def _torchvision(
     model: str, state: _State | None, download: bool, image_size: int | None
 ) -> tuple[nn.Module, Preprocessing]:
@@ -126,7 +137,8 @@ def _torchvision(
 
     network = None
     if state is not None:  # torchvision loads only what it downloads, so the file stands in for that.
-        with suppress(RuntimeError), mock.patch.object(variant, "get_state_dict", return_value=dict(state)):
+        published = {key: value for key, value in state.items() if not key.endswith("num_batches_tracked")}
+        with suppress(RuntimeError), mock.patch.object(variant, "get_state_dict", return_value=published):
             network = _without_classifier(torchvision.models.get_model(architecture, weights=variant))
     if network is None:
         sized = {"image_size": own.crop_size[0]} if is_transformer else {}

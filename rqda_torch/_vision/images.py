@@ -77,7 +77,7 @@ class Images(Dataset[tuple[Any, ...]]):
         except UnreadableImageError:
             if self._failed is None:
                 raise
-            self._failed[index] = True
+            self._failed.numpy()[index] = True  # Torch would mind if it was made in inference mode.
             return None
 
     def _item(self, index: int, image: Image.Image | None) -> tuple[Any, ...]:

@@ -62,8 +62,9 @@ class _TracedStages(nn.Module):
             ends = _stage_ends(shapes)
             self.shapes = [shapes[name] for name in ends]
             self.nodes = [*ends, _embedding_node(network)]
-            self.network = create_feature_extractor(network, list(dict.fromkeys(self.nodes)))
-        self.network.train(network.training)
+            traced = create_feature_extractor(network, list(dict.fromkeys(self.nodes)))
+        # A plain graph: a copy of torchvision's own class would fall back into training mode.
+        self.network = torch.fx.GraphModule(traced, traced.graph)
 
     def forward(self, images: Tensor) -> list[Tensor]:
         outputs = self.network(images)

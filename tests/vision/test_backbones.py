@@ -1,70 +1,17 @@
-"""Image folders, and backbones by name."""
+"""Backbones by name, against their own libraries."""
 
-import unicodedata
-from pathlib import Path
+import re
 
 import numpy as np
 import pytest
 import timm
 import torch
 import torchvision
-from helpers import assert_close
+from helpers import assert_close, assert_same_state
 from PIL import Image
 from safetensors.torch import save_file
 
-from rqda_torch._vision.images import Images, Preprocessing, find_classes
 from rqda_torch.lightning import ImageClassifier
-
-GREY = np.arange(0, 256, 4, dtype=np.uint8).reshape(8, 8)
-
-
-def rotated():
-    image = Image.fromarray(np.rot90(GREY))
-    exif = image.getexif()
-    exif[0x0112] = 6
-    image.save("image.png", exif=exif)
-
-
-WRITERS = {
-    **{
-        mode: lambda mode=mode: Image.fromarray(GREY).convert(mode).save("image.png")
-        for mode in ("L", "LA", "P", "RGB", "RGBA")
-    },
-    "16-bit": lambda: Image.fromarray(GREY.astype(np.uint16) * 257).save("image.png"),
-    "16-bit big-endian": lambda: Image.fromarray((GREY.astype(np.uint16) * 257).astype(">u2")).save(
-        "image.tif"
-    ),
-    "float": lambda: Image.fromarray(GREY / np.float32(255)).save("image.tif"),
-    "CMYK": lambda: Image.fromarray(GREY).convert("CMYK").save("image.tif"),
-    "black on transparent": lambda: Image.fromarray(np.dstack([0 * GREY] * 3 + [255 - GREY])).save(
-        "image.png"
-    ),
-    "EXIF": rotated,
-}
-
-
-@pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
-def test_every_kind_of_image_gives_the_same_pixels(write):
-    write()
-    images = Images(list(Path().glob("image.*")), [0], Preprocessing(8, 8, [0] * 3, [1] * 3, "bilinear"))
-    assert_close(images[0][0], np.stack([GREY / 255] * 3), 1e-6)
-
-
-def test_classes_skip_what_is_hidden_and_compose_accents():
-    decomposed = unicodedata.normalize("NFD", "bébé")
-    for name in (
-        f"{decomposed}/A.JPG",
-        "猫/deep/b.Png",
-        "猫/._b.png",
-        "猫/.cache/c.png",
-        "猫/notes.txt",
-        ".git/d.png",
-        "__MACOSX/e.png",
-    ):
-        Path(name).parent.mkdir(parents=True, exist_ok=True)
-        Path(name).touch()
-    Path("猫/deep/loop").symlink_to("..")
-    assert find_classes(".") == {"bébé": [Path(decomposed, "A.JPG")], "猫": [Path("猫/deep/b.Png")]}
 
 
 def photo():
@@ -78,6 +25,38 @@ def test_a_torchvision_backbone_from_a_file_with_its_own_preprocessing():
     image = torchvision.models.ResNet18_Weights.DEFAULT.transforms()(photo())
     assert_close(module.preprocessing(photo()), image)
     assert_close(network.fc(module.backbone(image[None])), network(image[None]), 1e-5)
+
+
+@pytest.mark.parametrize("crop_mode", ["center", "squash", "border"])
+@pytest.mark.parametrize("input_size", [(3, 64, 64), (3, 48, 96)])
+def test_the_pixels_are_those_of_timms_own_transform(crop_mode, input_size, monkeypatch):
+    config = timm.models.get_pretrained_cfg("test_resnet").to_dict()
+    config = timm.data.resolve_data_config(
+        pretrained_cfg=config | {"crop_mode": crop_mode, "input_size": input_size}
+    )
+    monkeypatch.setattr(timm.data, "resolve_model_data_config", lambda _: config)
+    module = ImageClassifier("timm/test_resnet", pretrained=False)
+    assert_close(module.preprocessing(photo()), timm.data.create_transform(**config)(photo()))
+
+
+def test_densenets_published_key_names():
+    state = torchvision.models.densenet121().state_dict()
+    torch.save(
+        {re.sub(r"(denselayer\d+\.(?:norm|conv))([12])", r"\1.\2", k): v for k, v in state.items()}, "old.pt"
+    )
+    loaded = ImageClassifier("torchvision/densenet121", "old.pt", image_size=32).backbone.state_dict()
+    assert all(torch.equal(value, state[name]) for name, value in loaded.items())
+
+
+def test_a_transformer_from_a_file_at_another_size():
+    torch.save(timm.create_model("test_vit").state_dict(), "vit.pt")
+    overlay = {"file": "vit.pt", "custom_load": False}
+    expected = timm.create_model("test_vit", True, pretrained_cfg_overlay=overlay, img_size=96, num_classes=0)
+    assert_same_state(
+        ImageClassifier("timm/test_vit", "vit.pt", 96).backbone.state_dict(), expected.state_dict()
+    )
+    module = ImageClassifier("torchvision/vit_b_32", image_size=96, pretrained=False)
+    assert module.backbone(module.preprocessing(photo())[None]).shape == (1, 768)
 
 
 def test_a_timm_backbone_from_a_file_with_its_own_preprocessing():
@@ -94,6 +73,7 @@ def test_a_timm_backbone_from_a_file_with_its_own_preprocessing():
     [
         (["resnet18"], "timm/NAME"),
         (["timm/resnet19"], "no model named"),
+        (["timm/resnet18", None, 100_000], "image_size may be at most 4,096"),
         (["torchvision/resnet18.V9"], "IMAGENET1K_V1"),
         (["timm/resnet18", "absent.pt"], "absent.pt does not exist"),
         (["timm/resnet18", "other.pt"], "does not hold weights of timm/resnet18"),

@@ -1,0 +1,126 @@
+"""Image files of every depth and shape."""
+
+import struct
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import assert_close
+from PIL import Image
+
+from rqda_torch._vision.images import Images
+from rqda_torch._vision.preprocessing import Preprocessing
+from rqda_torch._vision.survey import Survey
+
+GREY = np.arange(0, 256, 4, dtype=np.uint8).reshape(8, 8)
+
+
+def rotated():
+    image = Image.fromarray(np.rot90(GREY))
+    exif = image.getexif()
+    exif[0x0112] = 6
+    image.save("image.png", exif=exif)
+
+
+WRITERS = {
+    **{
+        mode: lambda mode=mode: Image.fromarray(GREY).convert(mode).save("image.png")
+        for mode in ("L", "LA", "P", "RGB", "RGBA")
+    },
+    "16-bit": lambda: Image.fromarray(GREY.astype(np.uint16) * 257).save("image.png"),
+    "16-bit big-endian": lambda: Image.fromarray((GREY.astype(np.uint16) * 257).astype(">u2")).save(
+        "image.tif"
+    ),
+    "float": lambda: Image.fromarray(GREY / np.float32(255)).save("image.tif"),
+    "CMYK": lambda: Image.fromarray(GREY).convert("CMYK").save("image.tif"),
+    "black on transparent": lambda: Image.fromarray(np.dstack([0 * GREY] * 3 + [255 - GREY])).save(
+        "image.png"
+    ),
+    "EXIF": rotated,
+}
+
+
+@pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
+def test_every_kind_of_image_gives_the_same_pixels(write):
+    write()
+    images = Images(list(Path().glob("image.*")), [0], Preprocessing(8, 8, [0] * 3, [1] * 3, "bilinear"))
+    assert_close(images[0][0], np.stack([GREY / 255] * 3), 1e-6)
+
+
+def plain(**changes):
+    return Preprocessing(8, 8, [0] * 3, [1] * 3, "bilinear", **changes)
+
+
+def save_16_bit_colour(values, path):
+    def chunk(kind, body):
+        return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+
+    lines = b"".join(b"\0" + line.astype(">u2").tobytes() for line in np.dstack([values] * 3))
+    header = chunk(b"IHDR", struct.pack(">IIBBBBB", *values.shape, 16, 2, 0, 0, 0))
+    path.write_bytes(
+        b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", zlib.compress(lines)) + chunk(b"IEND", b"")
+    )
+
+
+def with_a_hot_pixel(shares):
+    shares[-1, -1] = 1.02
+    return shares.astype("f4")
+
+
+DEEP = {
+    "8 in 16": lambda shares: (shares * 255).round().astype("u2"),
+    "10 in 16": lambda shares: (shares * 1023).round().astype("u2"),
+    "12 in 32": lambda shares: (shares * 4095).round().astype("i4"),
+    "12 in 16, colour": lambda shares: (shares * 4095).round(),
+    "a narrow band": lambda shares: (29184 + shares * 1024).round().astype("u2"),
+    "one pixel at 1.02": with_a_hot_pixel,
+    "signed": lambda shares: (shares * 4 - 2).astype("f4"),
+}
+
+
+@pytest.mark.parametrize("kind", DEEP)
+def test_deep_images_get_full_contrast_by_one_scale(kind):
+    paths, bright = [Path("bright.tif"), Path("dim.tif")], np.linspace(0, 1, 64).reshape(8, 8)
+    for path, values in zip(paths, (DEEP[kind](bright.copy()), DEEP[kind](bright / 2)), strict=True):
+        save_16_bit_colour(values, path) if "colour" in kind else Image.fromarray(values).save(path)
+    images = Images(paths, [0, 1], plain(levels=Survey.of(paths).levels()))
+    assert_close(images[0][0][0, :-1], bright[:-1], 0.005)
+    assert_close(images[1][0][0, :-1], bright[:-1] / 2, 0.005)
+
+
+def test_deep_images_on_another_scale_than_the_models_are_named():
+    Image.fromarray(GREY.astype("u2") * 257).save("new.png")
+    with pytest.warns(UserWarning, match="reads 0 as black and 1023 as white: new.png"):
+        Survey.of([Path("new.png")]).warn(plain(levels=[0, 1023]), is_training=False)
+
+
+def test_further_pages_are_not_dropped_in_silence():
+    Image.fromarray(GREY).save("stack.tif", save_all=True, append_images=[Image.fromarray(GREY.T)])
+    with pytest.warns(UserWarning, match="only the first page.*stack.tif"):
+        Survey.of([Path("stack.tif")]).warn(plain(), is_training=False)
+
+
+@pytest.mark.parametrize("turns", [0, 1])
+def test_the_ends_of_a_long_image_are_seen_or_the_crop_is_named(turns):
+    values = np.zeros((8, 64), dtype=np.uint8)
+    values[:, :4] = 255
+    Image.fromarray(np.rot90(values, turns)).save("long.png")
+    whole, cropped = (
+        Images([Path("long.png")], [0], plain(crop_mode=mode))[0][0] for mode in ("whole", "center")
+    )
+    assert cropped.max() == 0 < 0.4 < whole.max()
+    with pytest.warns(UserWarning, match="centre crop hides over 88%"):
+        Survey.of([Path("long.png")]).warn(plain(), is_training=True)
+
+
+def test_a_sliver_is_refused_with_the_limit():
+    Image.new("L", (200_000, 2)).save("sliver.png")
+    with pytest.raises(OSError, match="sliver.png: it is 200,000 × 2.*at most 1,000 times"):
+        Images([Path("sliver.png")], [0], plain())[0]
+
+
+def test_a_large_jpeg_read_in_draft_gives_the_same_pixels():
+    Image.fromarray(GREY).resize((2400, 2100), Image.Resampling.BICUBIC).save("large.jpg")
+    prepare = plain(crop_mode="whole")
+    assert_close(Images([Path("large.jpg")], [0], prepare)[0][0], prepare(Image.open("large.jpg")), 0.01)

@@ -1,0 +1,120 @@
+"""Pooled stages, against forward hooks on the layers by name."""
+
+import copy
+
+import onnxruntime
+import pytest
+import timm
+import torch
+import torchvision
+from helpers import assert_close, assert_same_state
+from torch import nn
+from torchvision.models import SwinTransformer, VisionTransformer
+
+from rqda_torch import ImprovedRQDAHead
+from rqda_torch._vision.folding import for_inference
+from rqda_torch.vision import PooledStages
+
+IMAGES = torch.randn(12, 3, 64, 64, generator=torch.Generator().manual_seed(0))
+LAYOUTS = {
+    "maps": lambda x: x.flatten(2),
+    "last": lambda x: x.flatten(1, 2).mT,
+    "tokens": lambda x: x[:, 1:].mT,
+}
+# A network; the layers that end its stages 2 and 3; its classifier; and how the outputs are laid out.
+NETWORKS = {
+    "timm CNN": (lambda: timm.create_model("test_resnet"), "layer2", "layer3", "fc", "maps"),
+    "timm transformer": (
+        lambda: timm.create_model("test_vit", img_size=64, depth=8), "blocks.3", "blocks.5", "head", "tokens"
+    ),
+    "timm Swin": (
+        lambda: timm.create_model("swin_tiny_patch4_window7_224", img_size=64, embed_dim=24, window_size=2),
+        "layers.1", "layers.2", "head.fc", "last",
+    ),
+    "ResNet": (torchvision.models.resnet18, "layer2", "layer3", "fc", "maps"),
+    "MobileNet": (torchvision.models.mobilenet_v3_small, "features.3", "features.8", "classifier.3", "maps"),
+    "ViT": (
+        lambda: VisionTransformer(64, 16, 8, 2, 16, 16),
+        "encoder.layers.encoder_layer_3", "encoder.layers.encoder_layer_5", "heads.head", "tokens",
+    ),
+    "Swin": (
+        lambda: SwinTransformer([4, 4], 12, [1] * 4, [1] * 4, [2, 2]),
+        "features.3", "features.5", "head", "last"
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_stages_are_pooled_from_the_right_layers(name):
+    build, second, third, classifier, layout = NETWORKS[name]
+    network, seen = build(), {}
+    before = copy.deepcopy(network.state_dict())
+    pooled = PooledStages(network, spreads=[3], image_size=64)
+    assert network.training
+    assert_same_state(network.state_dict(), before)
+
+    actual = copy.deepcopy(pooled.eval())(IMAGES)
+    for layer in (second, third):
+        network.get_submodule(layer).register_forward_hook(
+            lambda _, x, y, layer=layer: seen.update({layer: y})
+        )
+    network.get_submodule(classifier).register_forward_hook(lambda _, x, y: seen.update(embedding=x[0]))
+    network.eval()(IMAGES)
+    early, late = (LAYOUTS[layout](seen[layer]) for layer in (second, third))
+    assert_close(
+        actual,
+        torch.cat([early.mean(2), late.mean(2), seen["embedding"], late.std(2, correction=0)], 1),
+        1e-4,
+    )
+    assert pooled.out_features == actual.shape[1]
+
+
+def test_an_image_and_its_mirror_give_one_row():
+    network = timm.create_model("test_resnet").eval()
+    plain, mirrored = PooledStages(network), PooledStages(network, views="mirror")
+    assert_close(mirrored(IMAGES), (plain(IMAGES) + plain(IMAGES.flip(3))) / 2, 1e-6)
+
+
+def test_standardised_stages_weigh_alike_and_keep_their_scales():
+    pooled = PooledStages(timm.create_model("test_resnet"), [1, 4]).eval()
+    rows = pooled.standardise(pooled(IMAGES))
+    assert_close(pooled(IMAGES), rows, 1e-4)
+    assert [0.3 < block.mean() < 1 for block in rows.var(0).split([*pooled.blocks.values()])] == [True, True]
+    fresh = PooledStages(timm.create_model("test_resnet"), [1, 4]).eval()
+    fresh.load_state_dict(pooled.state_dict())
+    assert torch.equal(fresh(IMAGES), pooled(IMAGES))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["timm transformer", "ResNet"])
+def test_onnx_with_the_head(name):
+    pooled = PooledStages(NETWORKS[name][0](), spreads=[2], centres=[3], image_size=64)
+    with torch.no_grad():
+        for _ in range(3):  # Untrained BatchNorm statistics would shrink the features to nothing.
+            pooled(IMAGES)
+        rows = pooled.standardise(pooled.eval()(IMAGES))
+    head = ImprovedRQDAHead(pooled.out_features, 4).fit(rows, torch.arange(12) % 4)
+    model = nn.Sequential(pooled, head).eval()
+    torch.onnx.export(
+        model, (IMAGES[:2],), "model.onnx", input_names=["x"], dynamic_shapes=[{0: "n"}], verbose=False
+    )
+    (logits,) = onnxruntime.InferenceSession("model.onnx").run(None, {"x": IMAGES.numpy()})
+    assert_close(logits, model(IMAGES).detach(), 0.05)
+
+
+@pytest.mark.parametrize("name", ["timm CNN", "timm transformer", "ResNet"])
+def test_the_fast_copy_gives_the_same_features(name):
+    pooled = PooledStages(NETWORKS[name][0](), spreads=[1], image_size=64)
+    pooled(IMAGES)
+    fast = for_inference(pooled, [64, 64])
+    assert not [each for each in fast.modules() if isinstance(each, nn.BatchNorm2d)]
+    assert_close(fast(IMAGES).detach(), pooled.eval()(IMAGES).detach(), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"stages": [5]}, r"stages, \[1, 2, 3, 4\]"), ({"views": "crop"}, "mirror and flip")],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        PooledStages(timm.create_model("test_resnet"), **options)
