@@ -1,3 +1,5 @@
+"""`fit --config`, and the commands that use a checkpoint."""
+
 import csv
 import gzip
 import shutil
@@ -7,35 +9,23 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import timm
-import torch
-from helpers import ROOT, assert_close
+from helpers import ROOT, assert_close, assert_same_state
+from photos import SMALL, read_csv, write_photos, write_weights
 from PIL import Image
 
-from rqda_torch._cli.configs import resolve
+from rqda_torch._cli import configs
 from rqda_torch.lightning import ImageClassifier
 from rqda_torch.lightning.cli import main
 
-COLOURS = {"=1+1": (200, 40, 40), "bébé": (40, 200, 40), "猫": (40, 40, 200)}
-SMALL = ["--model.backbone=timm/test_resnet", "--model.weights=weights.pt", "--model.image_size=32"]
 FOLDERS = ["--config", "image_folder", "--data.train_dir=train", "--data.val_dir=val", *SMALL]
 CHECKPOINT = ["--ckpt_path", "runs/image_folder/head.ckpt"]
 
 
 @pytest.fixture(autouse=True)
 def _files(_seeded_and_in_a_scratch_folder):
-    torch.save(timm.create_model("test_resnet").state_dict(), "weights.pt")
-    rng = np.random.default_rng(0)
-    for split, counts in (("train", (4, 9, 20)), ("val", (0, 3, 4))):
-        for (name, colour), count in zip(COLOURS.items(), counts, strict=True):
-            for index in range(count):
-                Path(split, name).mkdir(parents=True, exist_ok=True)
-                pixels = colour + rng.integers(-30, 30, (20, 24, 3))
-                Image.fromarray(pixels.astype(np.uint8)).save(f"{split}/{name}/{index}.PNG")
-
-
-def read_csv(path):
-    return list(csv.reader(Path(path).read_text(encoding="utf-8").splitlines()))
+    write_weights()
+    write_photos("train", (4, 9, 20))
+    write_photos("val", (0, 3, 4), seed=1)
 
 
 def test_fit_validate_test_and_predict_from_the_checkpoint_alone(capsys):
@@ -101,6 +91,8 @@ def test_fashion_mnist_from_a_local_copy_or_from_torchvisions_folder(folder):
         (["fit", "--config", "image_folder", *SMALL], "train_dir"),
         (["fit", "--config", "absent"], "no config file absent.*demo"),
         (["fit"], "no data"),
+        (["fit", *FOLDERS, "--modle.gamma=1"], r"^[^\n]*modle.gamma.*\n.*--help$"),
+        (["predict", "val"], "cannot place the argument 'val'"),
         (["predict", "--images=val", *SMALL], "needs a fitted model"),
         (["predict", "--images=val", "--ckpt_path=absent.ckpt"], "absent.ckpt does not exist"),
         (["predict", "--images=val", "--ckpt_path=train/猫/broken.jpg"], "damaged"),
@@ -118,12 +110,9 @@ def test_configs_as_windows_saves_them(encoding):
     Path("saved.yaml").write_bytes("data:\r\n  train_dir: bébé\r\n".encode(encoding))
     if encoding == "cp1252":
         with pytest.raises(ValueError, match="saved.yaml, line 2.*UTF-8"):
-            resolve(["--config", "saved.yaml"], Path())
+            configs.read("saved.yaml")
     else:
-        assert (
-            Path(resolve(["--config", "saved.yaml"], Path())[1]).read_text()
-            == 'data:\n  train_dir: "b\\xE9b\\xE9"\n'
-        )
+        assert configs.read("saved.yaml") == {"data": {"train_dir": "bébé"}}
 
 
 @pytest.mark.parametrize(
@@ -141,3 +130,98 @@ def test_quoted_numbers_in_a_config_are_numbers():
     main(["fit", *FOLDERS, "--config", "edited.yaml"])
     head = ImageClassifier.load_from_checkpoint(CHECKPOINT[1]).head
     assert_close([head.gammas[0], head.report().pooling], [0.5, 0.01])
+
+
+def test_repeated_sections_are_merged_and_a_folder_may_be_called_2024(capsys):
+    Path("train").rename("2024")
+    text = "model:\n  gamma: 0.5\ndata:\n  init_args:\n    train_dir: 2024\nmodel:\n  pooling: 0.25\n"
+    Path("edited.yaml").write_text(text)
+    main(["fit", "--config=image_folder", "--config=edited.yaml", *SMALL])
+    head = ImageClassifier.load_from_checkpoint(CHECKPOINT[1]).head
+    assert (head.gamma, head.pooling) == (0.5, 0.25)
+    main(["predict", *CHECKPOINT, "--images", "2024"])
+    assert len(read_csv("predictions.csv")) == 34
+    Path("edited.yaml").write_text(text + "  gamma: 2\n")
+    with pytest.raises(SystemExit, match="lines 2 and 8: gamma is set twice"):
+        main(["fit", "--config=edited.yaml"])
+
+
+def test_the_measured_error_comes_first_and_a_disagreement_is_named(capsys):
+    for old, new in (("bébé", "other"), ("猫", "bébé"), ("other", "猫")):
+        Path("val", old).rename(Path("val", new))
+    main(["fit", *FOLDERS, "--trainer.enable_progress_bar=false"])
+    printed = capsys.readouterr()
+    assert printed.out.startswith(
+        "Validation error 100.0%, measured on 7 images of 2 of the 3 classes\nEstimated"
+    )
+    assert "warning: the validation error (100.0%) and the estimate" in printed.err
+
+
+def test_fit_from_a_checkpoint_fits_again_and_saves(capsys):
+    main(["fit", *FOLDERS])
+    Path("weights.pt").unlink()
+    main(["fit", "--config=image_folder", "--data.train_dir=val", *CHECKPOINT, "--output=again.ckpt"])
+    assert "Saved again.ckpt" in capsys.readouterr().out
+    old, new = (ImageClassifier.load_from_checkpoint(path) for path in (CHECKPOINT[1], "again.ckpt"))
+    assert [(row.name, row.count) for row in new.head.report(new.class_names).classes] == [
+        ("bébé", 3),
+        ("猫", 4),
+    ]
+    assert_same_state(new.backbone.state_dict(), old.backbone.state_dict())
+
+
+def test_predict_takes_typed_priors_and_names_what_it_cannot_use(capsys):
+    main(["fit", *FOLDERS])
+    main(["predict", *CHECKPOINT, "--images=val", *SMALL])
+    assert "not used" not in capsys.readouterr().err
+    plain = np.array(read_csv("predictions.csv"))[1:, 2:].astype(float)
+    for priors in ("[1, 50, 2]", "猫=2,bébé=50,=1+1=1", '{"bébé": 50, "猫": 2, "=1+1": 1}'):
+        main(["predict", *CHECKPOINT, "--images=val", "--model.priors", priors, "--model.gamma=3"])
+        weighted = plain * [1, 50, 2]
+        actual = np.array(read_csv("predictions.csv"))[1:, 2:].astype(float)
+        assert_close(actual, weighted / weighted.sum(1, keepdims=True), 1e-4)
+        assert "warning: model.gamma is not used" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_truncated_file_costs_only_itself(workers):
+    Path("val/猫/0.PNG").write_bytes(Path("val/猫/0.PNG").read_bytes()[:300])
+    options = [f"--data.num_workers={workers}"]
+    with pytest.raises(SystemExit, match=r"finished without 1 image:\s+cannot read the image val/猫/0.PNG"):
+        main(["fit", *FOLDERS, *options])
+    with pytest.raises(SystemExit, match="val/猫/0.PNG"):
+        main(["predict", *CHECKPOINT, "--images=val", *options])
+    assert [row[1] for row in read_csv("predictions.csv")[1:]] == ["bébé"] * 3 + ["猫"] * 3
+
+
+def test_a_failed_write_leaves_the_earlier_files(monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    commands = [["fit", *FOLDERS], ["predict", *CHECKPOINT, "--images=val"]]
+    for command in commands:
+        main(command)
+    before = {path: path.read_bytes() for path in (Path(CHECKPOINT[1]), Path("predictions.csv"))}
+    monkeypatch.setattr("os.fsync", full_disk)
+    for command in commands:
+        with pytest.raises(SystemExit, match="left as it was: No space"):
+            main([*command, "--model.priors=empirical"])
+    assert {path: path.read_bytes() for path in before} == before
+    assert not list(Path().rglob(".*.c*"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "text"),
+    [
+        (["--help"], "rqda-torch export"),
+        (["fit", "--help"], "--data.group_pattern"),
+        (["predict", "-h"], "--images"),
+        (["--version"], "rqda-torch 0."),
+    ],
+)
+def test_help_is_short(arguments, text, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(arguments)
+    printed = capsys.readouterr().out
+    assert text in printed
+    assert len(printed.splitlines()) < 40

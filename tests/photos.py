@@ -1,0 +1,30 @@
+"""Small folders of coloured images, and a tiny backbone for them."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import timm
+import torch
+from PIL import Image
+
+COLOURS = {"=1+1": (200, 40, 40), "bébé": (40, 200, 40), "猫": (40, 40, 200)}
+SMALL = ["--model.backbone=timm/test_resnet", "--model.weights=weights.pt", "--model.image_size=32"]
+
+
+def write_weights():
+    network = timm.create_model("test_resnet", zero_init_last=False)
+    torch.save(network.state_dict(), "weights.pt")
+
+
+def write_photos(root, counts, colours=COLOURS, seed=0):
+    rng = np.random.default_rng(seed)
+    for (name, colour), count in zip(colours.items(), counts, strict=True):
+        for index in range(count):
+            Path(root, name).mkdir(parents=True, exist_ok=True)
+            pixels = colour + rng.integers(-30, 30, (20, 24, 3))
+            Image.fromarray(pixels.astype(np.uint8)).save(Path(root, name, f"{index}.PNG"))
+
+
+def read_csv(path):
+    return list(csv.reader(Path(path).read_text(encoding="utf-8").splitlines()))
