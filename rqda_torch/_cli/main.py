@@ -1,5 +1,6 @@
 """The `rqda-torch` command: which code runs, and how warnings and errors look."""
 
+import io
 import logging
 import sys
 import tempfile
@@ -41,6 +42,8 @@ _CHATTY_LOGGERS = {
 
 def main(arguments: list[str] | None = None) -> None:
     """Run `rqda-torch fit | predict | export | validate | test` with `arguments`, or those of the process."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal may lack the letters of a class's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _quiet():
             _run(Arguments.of(sys.argv[1:] if arguments is None else arguments))

@@ -1,6 +1,7 @@
 """`fit FOLDER`, its cache, and what `predict` and `export` make of its checkpoint."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -198,7 +199,10 @@ def test_mistakes_stop_the_run_before_it_embeds(fit, options, message):
 
 def test_two_processes_give_the_model_of_one(fit):
     command = [Path(sys.executable).with_name("rqda-torch"), "fit", "photos", *SMALL, "--cache=two"]
-    subprocess.run([*command, "--config=ddp", "--output=two.ckpt"], check=True, timeout=300)
+    plain_terminal = os.environ | {"PYTHONIOENCODING": "ascii"}
+    subprocess.run(
+        [*command, "--config=ddp", "--output=two.ckpt"], check=True, timeout=300, env=plain_terminal
+    )
     assert "Embedded 0" in fit("--cache=two")[0]
     shutil.rmtree("two")
     fit()
