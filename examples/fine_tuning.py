@@ -1,4 +1,8 @@
-"""An ordinary fine-tuning loop. The callback keeps the head fitted to the backbone as it changes."""
+"""A fine-tuning loop. The callback keeps the head fitted to the backbone as it changes.
+
+The backbone learns its training rows, which then look too easy. So some rows are set aside: nothing trains
+on them, and they give the head its biases and its estimates. The validation rows are others again.
+"""
 
 import timm
 import torch
@@ -36,14 +40,11 @@ seed_everything(0)
 digits = load_digits()
 images = torch.tensor(digits.images[:, None] / 8 - 1).float()
 is_eight = torch.tensor(digits.target == 8).long()
-train_set, validation_set, _ = random_split(TensorDataset(images, is_eight), [0.25, 0.15, 0.6])
-train, validation = (
-    DataLoader(train_set, batch_size=32, shuffle=True),
-    DataLoader(validation_set, batch_size=64),
-)
+train, calibration, validation, _ = random_split(TensorDataset(images, is_eight), [0.25, 0.1, 0.15, 0.5])
 
 model = FineTuner()
-trainer = Trainer(max_epochs=2, devices=1, callbacks=[RQDARefitCallback(head="head", embed="backbone")])
-trainer.fit(model, train, validation)
+refit = RQDARefitCallback(head="head", embed="backbone", calibration=DataLoader(calibration, batch_size=64))
+trainer = Trainer(max_epochs=2, devices=1, callbacks=[refit])
+trainer.fit(model, DataLoader(train, batch_size=32, shuffle=True), DataLoader(validation, batch_size=64))
 print(model.head.report(["other", "eight"]))
 print(f"validation accuracy {trainer.callback_metrics['accuracy']:.3f}")

@@ -30,7 +30,9 @@ def test_demo(run):
 
 
 def test_fine_tuning(run):
-    assert float(run("fine_tuning.py").split("validation accuracy")[1]) > 0.9
+    report, accuracy = run("fine_tuning.py").split("validation accuracy")
+    assert float(accuracy) > 0.9
+    assert "come from calibration rows" in report
 
 
 def test_a_head_on_a_torchvision_cnn_and_batch_inference(run):
