@@ -21,7 +21,7 @@ test: install
 	$(BIN)/pytest --numprocesses 2
 
 benchmark: install
-	$(BIN)/python -m benchmarks --data "$(DATA)" $(ARGS)
+	$(BIN)/python -m benchmarks --data "$(DATA)" $(if $(IMAGES),--images "$(IMAGES)") $(ARGS)
 
 figures: install
 	$(BIN)/python -m benchmarks.paper --data "$(DATA)" $(ARGS)

@@ -8,12 +8,13 @@ from pathlib import Path
 
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks import accuracy, fine_tuning, folder, related, reliability, scale, speed
+from benchmarks import accuracy, fine_tuning, folder, related, reliability, scale, speed, streaming
 from benchmarks.images import listed_image_tasks
 from benchmarks.peers import PEERS
 from benchmarks.tasks import listed_tasks, whole_file
 
-_OF_FEATURES = ["accuracy", "reliability", "related", "compact", "speed", *scale.SHAPES]
+_SYNTHETIC = ["streaming", *scale.SHAPES]
+_OF_FEATURES = ["accuracy", "reliability", "related", "compact", "speed", *_SYNTHETIC]
 _OF_IMAGES = ["folder", "embedding", "fine-tuning"]
 
 
@@ -50,7 +51,7 @@ def _run(options: argparse.Namespace, scratch: Path) -> None:
     seeds = options.seeds or ([0] if own else [0, 1, 2])
     possible = _OF_FEATURES * bool(tasks) + _OF_IMAGES * bool(images)
     wanted = options.tables or (["accuracy", "speed"] if own else possible)
-    if not wanted or set(wanted) - {*possible, *scale.SHAPES}:
+    if not wanted or set(wanted) - {*possible, *_SYNTHETIC}:
         raise ValueError(
             f"pass --data for {', '.join(_OF_FEATURES)}, and --images for {', '.join(_OF_IMAGES)}"
         )
@@ -61,6 +62,7 @@ def _run(options: argparse.Namespace, scratch: Path) -> None:
         "related": lambda: related.run(tasks, images, seeds),
         "compact": lambda: scale.run_compact(tasks, seeds, options.release, scratch),
         "speed": lambda: speed.run(tasks, seeds),
+        "streaming": streaming.run,
         "scale": lambda: scale.run_large("scale", options.release),
         "largest": lambda: scale.run_large("largest", options.release),
         "folder": lambda: folder.run(images, seeds),

@@ -49,7 +49,7 @@ def synthetic(sizes: list[int], width: int) -> tuple[Tensor, Tensor, Tensor, Ten
     return train, labels.repeat_interleave(torch.tensor(sizes)), test, labels.repeat_interleave(tested)
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     if sys.platform == "linux":  # There, `ru_maxrss` starts from the parent process's.
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -74,7 +74,7 @@ def measure(job: dict[str, Any]) -> dict[str, float]:
         x, y, x_test, y_test = synthetic(class_sizes(*sizes), width)
     head = ImprovedRQDAHead(x.shape[1], int(y.max()) + 1, **job["options"])
     seconds = _best_seconds(lambda: head.fit(x, y), job["budget"])
-    peak = _peak_bytes()
+    peak = peak_bytes()
     with tempfile.TemporaryFile() as saved:
         torch.save(head.state_dict(), saved)
         size = saved.tell()

@@ -2,17 +2,20 @@
 
 import json
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import assert_close, blobs, class_errors, fitted
+from photos import write_photos
 from PIL import Image
 
 from benchmarks.__main__ import main as benchmark
 from benchmarks.paper.__main__ import main as figures
 from benchmarks.peers import PEERS, balanced_error
 from benchmarks.tasks import listed_tasks
+from benchmarks.worker import class_sizes
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -59,3 +62,24 @@ def test_the_five_figures(capsys, monkeypatch):
     standard, _, improved = map(float, re.findall(r"([\d.]+)% of rows", capsys.readouterr().out))
     assert standard < 5 < 20 < improved < 80
     assert [np.std(Image.open(f"figures/figure{number}.png")) > 0 for number in range(1, 6)] == [True] * 5
+
+
+def test_the_tables_on_images(capsys, monkeypatch):
+    monkeypatch.setattr("benchmarks.fine_tuning._EPOCHS", 1)
+    for split, seed in (("train", 0), ("test", 1)):
+        write_photos(f"colours/{split}", (12, 12), {"red": (200, 40, 40), "blue": (40, 40, 200)}, seed)
+    shutil.make_archive("colours", "zip", base_dir="colours")
+    task = {"set": "colours", "image_size": 32, "counts": {"red": 6, "blue": 12}}
+    Path("tasks.json").write_text(json.dumps({"pair": task}))
+    benchmark(["--images", ".", "--tables", "folder", "fine-tuning", "--seeds", "0"])
+    folder, tuned = (
+        line.split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("| pair")
+    )
+    assert folder[1:5] == ["0.0"] * 4
+    assert tuned[4] == "0.0"
+
+
+def test_synthetic_classes_have_the_sizes_that_were_asked_for():
+    sizes = class_sizes(1000, 620, 5, 128_000)
+    assert (len(sizes), sizes[0], sizes[-1]) == (1000, 620, 5)
+    assert abs(sum(sizes) - 128_000) < 500
