@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import huggingface_hub
 import numpy as np
 import pytest
 from helpers import ROOT
@@ -23,12 +24,14 @@ def test_code_blocks_run(page):
         for name, level in (("dark", 0), ("light", 150)):
             Path("photos", split, name).mkdir(parents=True)
             for index, pixels in enumerate(
-                np.random.default_rng(0).integers(100, size=(4, 16, 16), dtype=np.uint8)
+                np.random.default_rng(len(split)).integers(100, size=(6, 16, 16), dtype=np.uint8)
             ):
                 Image.fromarray(pixels + level).save(f"photos/{split}/{name}/{index}.png")
     paths = {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "PYTHONPATH": str(ROOT),
+        "XDG_CACHE_HOME": str(Path("cache").resolve()),
+        "HF_HOME": huggingface_hub.constants.HF_HOME,  # It would move with the cache.
     }
     namespace = {"__name__": "__main__"}
     for language, code in re.findall(r"```(\w*)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
