@@ -37,6 +37,13 @@ def with_views(rows, labels, noise, times=2, where=None):
     return torch.cat([rows, views[len(rows) :]]), labels[groups], groups
 
 
+def with_crops(rows, labels):
+    """Loose views, each kind of which also moves all rows in a direction of its own."""
+    rows, labels, groups = with_views(rows, labels, 0.7)
+    shifts = 0.5 * torch.randn(3, WIDTH) * SPREAD * torch.tensor([0, 1, 1])[:, None]
+    return rows + shifts.repeat_interleave(len(rows) // 3, 0), labels, groups
+
+
 def oversampled(kind, rows, labels):
     return *map(torch.from_numpy, kind(random_state=0).fit_resample(rows.numpy(), labels.numpy())), None
 
@@ -48,6 +55,7 @@ VARIANTS = {
     "views of half the rows": lambda rows, labels: with_views(
         rows, labels, 0.4, 2, torch.arange(len(rows)) % 2
     ),
+    "crops": with_crops,
     "SMOTE": lambda rows, labels: oversampled(SMOTE, rows, labels),
     "ADASYN": lambda rows, labels: oversampled(ADASYN, rows, labels),
 }

@@ -28,7 +28,8 @@ _PROBES = 96
 _FEWEST_FOR_COPIES, _FEWEST_FOR_VIEWS = 3, 8  # Features. With fewer, independent rows are as close.
 _NATURAL_SHARE = 0.07  # Of the rows of a class, that have a close twin in ordinary data.
 _WHITENED_AXES = 256
-_SOME_ROWS, _NEARLY_ALL_ROWS = 0.4, 0.9  # Shares of the rows whose best match is more than chance.
+_SOME_ROWS, _NEARLY_ALL_ROWS, _ALL_ROWS = 0.4, 0.9, 0.95  # Shares whose best match is more than chance.
+_SOME_GAIN, _GREAT_GAIN = 0.55, 0.4  # The estimate, as a share of the worst candidate's.
 _TESTED_ROWS, _TESTED_CLASSES, _TESTED_RIVALS = 144, 16, 5
 _FEWEST_DIMENSIONS = 32  # For that test: with fewer, a row's look-alikes are a whole side of its class.
 
@@ -116,13 +117,10 @@ def rests_on_look_alikes(frame: Frame, tuning: Tuning) -> bool:
     errors = evidence.errors(evidence.offsets)
     error = float(errors.mean())
     variances = frame.pooled * whitening(frame, _POOLING).square()
-    # Such a fit has gained most of its accuracy from candidates that can memorise.
-    has_gained = len(tuning.candidates) == 1 or error < 0.4 * tuning.candidates[:, 3].max()
-    if not (
-        error < 0.25
-        and has_gained
-        and variances.sum().square() > _FEWEST_DIMENSIONS * variances.square().sum()
-    ):
+    # Such a fit has gained much of its accuracy from candidates that can memorise.
+    kept = error / float(tuning.candidates[:, 3].max().clamp(min=1e-9)) if len(tuning.candidates) > 1 else 0.0
+    is_wide = variances.sum().square() > _FEWEST_DIMENSIONS * variances.square().sum()
+    if not (error < 0.25 and kept < _SOME_GAIN and is_wide):
         return False
 
     classes, beyond_chance = list(frame.classes), []
@@ -134,7 +132,7 @@ def rests_on_look_alikes(frame: Frame, tuning: Tuning) -> bool:
         classes[k] = links.link_probes(suspect.each, found)
         beyond_chance += found.beyond_chance().tolist()
     share = sum(beyond_chance) / max(len(beyond_chance), 1)
-    if share <= _SOME_ROWS:
+    if share <= (_SOME_ROWS if kept < _GREAT_GAIN else _ALL_ROWS):
         return False
     sample = build_sample(frame, classes, chosen)
     rivals = nearest_rivals(frame, sample, tuning.pooling, count=_TESTED_RIVALS)
