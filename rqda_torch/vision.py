@@ -87,10 +87,10 @@ class PooledStages(nn.Module):
         self.scales = self.scales.new_ones(sum(self.blocks.values()))
         return self
 
-    def standardise(self, features: Tensor) -> Tensor:
+    def standardise(self, features: Tensor, last_weight: float = 1.0) -> Tensor:
         """Scale the output so that no stage drowns the others, given this module's `features` of some images.
 
-        Returns those features as the module gives them from now on.
+        Stage 4 is then multiplied by `last_weight`. Returns those features as the module now gives them.
         """
         if features.ndim != 2 or features.shape[1] != self.out_features or len(features) < 2:
             raise ValueError(
@@ -100,7 +100,12 @@ class PooledStages(nn.Module):
             raise ValueError("the features hold NaN or infinite values")
         blocks = features.detach().double().var(0).split(list(self.blocks.values()))
         variances = torch.cat([block + _VARIANCE_FLOOR * block.mean() for block in blocks])
-        factors = torch.where(variances > 0, variances.rsqrt(), 1)
+        weights = [
+            last_weight if stage == extraction.STAGES else 1.0
+            for (_, stage), width in self.blocks.items()
+            for _ in range(width)
+        ]
+        factors = torch.where(variances > 0, variances.rsqrt(), 1) * variances.new_tensor(weights)
         self.scales = self.scales * factors.to(self.scales)
         return features * factors.to(features)
 

@@ -139,7 +139,7 @@ class FolderCLI(BaseCLI):
             raise OSError(f"fewer than two classes have training images that can be read: {problems}")
         return kept, result.features[result.is_read]
 
-    def _fit_and_measure(self, items: list[Item], rows: Tensor, choices: list[Any]) -> Page:
+    def _fit_and_measure(self, items: list[Item], rows: Tensor, choices: list[features.Choice]) -> Page:
         model, names = self.model, self.model.class_names or []
         labels = torch.tensor(labels_of(items, names))
         masks = {split: torch.tensor([item.split == split for item in items]) for split in _SPLITS}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,30 +11,34 @@ from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning.module import ImageClassifier
 from rqda_torch.vision import PooledStages
 
-_Choice = dict[str, list[int]]
 
-# Early stages and spreads see textures and small defects. The second choice suits subjects in the middle.
-_CHOICES: list[_Choice] = [
-    {"stages": [1, 2, 3, 4], "spreads": [1, 2, 3], "centres": []},
-    {"stages": [1, 2, 3], "spreads": [1, 2, 3], "centres": [4]},
-]
-_KINDS = {"stages": "mean", "spreads": "spread", "centres": "centre"}
+class Choice(NamedTuple):
+    stages: list[int]
+    spreads: list[int]
+    centres: list[int]
+    last_weight: float = 1.0
 
 
-def offer_choices(model: ImageClassifier) -> list[_Choice]:
+# Early stages and spreads see textures and small defects. Centres suit a subject in the middle.
+_TEXTURES = Choice([1, 2, 3, 4], [1, 2, 3], [], last_weight=0.6)
+_SUBJECTS = Choice([1, 2, 3, 4], [1, 2, 3], [2, 3, 4])
+_NARROWER_SUBJECTS = Choice([1, 2, 3], [1, 2, 3], [4])
+_WIDEST = 4096  # Features. The time of a fit grows with their cube.
+
+
+def offer_choices(model: ImageClassifier) -> list[Choice]:
     """Make the model pool all that any choice needs, and return the choices."""
     assert isinstance(model.backbone, PooledStages)
-    available = model.backbone.available_stages
-    choices = [
-        {name: [s for s in stages if s in available] for name, stages in each.items()} for each in _CHOICES
-    ]
-    _select(model, {name: sorted({stage for each in choices for stage in each[name]}) for name in _KINDS})
-    return choices
+    _select(model, _SUBJECTS)
+    if model.backbone.out_features <= _WIDEST:
+        return [_TEXTURES, _SUBJECTS]
+    _select(model, _TEXTURES._replace(centres=_NARROWER_SUBJECTS.centres))
+    return [_TEXTURES, _NARROWER_SUBJECTS]
 
 
 def fit_best(
     model: ImageClassifier,
-    choices: list[_Choice],
+    choices: list[Choice],
     features: Tensor,
     training: Tensor,
     fit: Callable[[ImprovedRQDAHead, Tensor], object],
@@ -48,10 +53,10 @@ def fit_best(
         return features
     blocks = dict(zip(backbone.blocks, features.split(list(backbone.blocks.values()), 1), strict=True))
 
-    def adopt(choice: _Choice) -> Tensor:
+    def adopt(choice: Choice) -> Tensor:
         _select(model, choice)
         joined = torch.cat([blocks[block] for block in backbone.blocks], 1)
-        backbone.standardise(joined[training])
+        backbone.standardise(joined[training], choice.last_weight)
         return joined * backbone.scales
 
     trials = []
@@ -71,12 +76,21 @@ def reset_scales(model: ImageClassifier) -> None:
         _select(model, _current(model.backbone))
 
 
-def _current(backbone: PooledStages) -> _Choice:
-    return {name: [stage for kind, stage in backbone.blocks if kind == own] for name, own in _KINDS.items()}
+def _current(backbone: PooledStages) -> Choice:
+    def stages(wanted: str) -> list[int]:
+        return [stage for kind, stage in backbone.blocks if kind == wanted]
+
+    return Choice(stages("mean"), stages("spread"), stages("centre"))
 
 
-def _select(model: ImageClassifier, choice: _Choice) -> None:
+def _select(model: ImageClassifier, choice: Choice) -> None:
+    """As much of it as the backbone has stages for. The model gets a new head of that width."""
     assert isinstance(model.backbone, PooledStages)
-    model.backbone.select(choice["stages"], spreads=choice["spreads"], centres=choice["centres"])
-    model.hparams.update(choice)
+    available = model.backbone.available_stages
+    pools = {
+        name: [stage for stage in getattr(choice, name) if stage in available]
+        for name in ("stages", "spreads", "centres")
+    }
+    model.backbone.select(**pools)
+    model.hparams.update(pools)
     model.name_classes(model.class_names or [])
