@@ -13,7 +13,7 @@ from rqda_torch._rule.fit import Fit, Source
 
 # A backbone that has learnt its rows shifts the biases mostly with the log of the class size. So they get
 # one shared tilt, and then each a small change of its own. Both are held back by normal priors, in logits.
-_TILT_SPREAD, _OWN_SPREAD = 0.7, 0.4
+_TILT_SPREAD, _OWN_SPREAD = 1.5, 0.8
 _TILTS = 25
 
 
