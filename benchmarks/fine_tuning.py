@@ -32,7 +32,7 @@ class _FineTuner(LightningModule):
     def configure_optimizers(
         self,
     ) -> tuple[list[torch.optim.Optimizer], list[torch.optim.lr_scheduler.LRScheduler]]:
-        optimizer = torch.optim.AdamW(self.parameters(), lr=1e-3, fused=True)
+        optimizer = torch.optim.AdamW(self.parameters(), lr=2e-3, fused=True)
         return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, _EPOCHS)]
 
 
@@ -52,7 +52,7 @@ def _measure(task: ImageTask, seed: int) -> list[float]:
     seed_everything(seed, verbose=False)
     train, test = task.draw(seed)
     images, labels, aside = _images(train), torch.from_numpy(train.labels), _set_aside(train.labels, seed)
-    loader = DataLoader(TensorDataset(images[~aside], labels[~aside]), 64, shuffle=True, drop_last=True)
+    loader = DataLoader(TensorDataset(images[~aside], labels[~aside]), 32, shuffle=True, drop_last=True)
     calibration = DataLoader(TensorDataset(images[aside], labels[aside]), 64)
     model = _FineTuner(len(task.counts))
     with warnings.catch_warnings(action="ignore"):

@@ -32,7 +32,7 @@ def seconds(job: Callable[[], object]) -> float:
     return min(times)
 
 
-def _race(peer: Callable[[], object], *ours: Callable[[], object], rounds: int = 4) -> list[float]:
+def _race(peer: Callable[[], object], *ours: Callable[[], object], rounds: int = 1) -> list[float]:
     """Best seconds of the peer, at whichever thread count suits it, and then of each of `ours`.
 
     They take turns for some `rounds`, so that a slow spell of the machine favours neither.
@@ -63,7 +63,7 @@ def _predict_row(name: str, split: Split) -> list[str]:
     head, single = fit_head(split), _queries(split)
     double = single.astype(np.float64)
     jobs = [partial(head.predict, torch.from_numpy(rows)) for rows in (single, double)]
-    peer, *ours = _race(partial(fit_qda(split.x_train, split.y_train, 0.5).predict, double), *jobs, rounds=12)
+    peer, *ours = _race(partial(fit_qda(split.x_train, split.y_train, 0.5).predict, double), *jobs, rounds=3)
     return [name, f"{1e3 * peer:.0f}", *(f"{1e3 * value:.1f} ({peer / value:.1f}×)" for value in ours)]
 
 
