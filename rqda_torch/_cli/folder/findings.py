@@ -10,7 +10,7 @@ FALSE_ALARMS = 0.01
 _SKETCH_WIDTH = 256
 _BLOCK_ELEMENTS = 2**24
 _BACKGROUND_RANK = 10
-_DUPLICATE = 0.15  # The squared distance to a near duplicate, as a share of that to the 10th nearest image.
+_DUPLICATE = 0.25  # The squared distance to a near duplicate, as a share of that to the 10th nearest image.
 
 
 class Suspect(NamedTuple):
