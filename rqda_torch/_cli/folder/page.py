@@ -7,14 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 
-from torch import Tensor
-
 from rqda_torch._cli import summary
-from rqda_torch._cli.folder.findings import Suspect
+from rqda_torch._cli.folder.assessment import Assessment
 from rqda_torch._vision import pixels
 from rqda_torch._vision.files import counted
 from rqda_torch._vision.items import Item
-from rqda_torch.report import FitReport
 
 _MOST_SUSPECTS, _MOST_PAIRS, _MOST_CLASSES = 24, 18, 30
 _THUMBNAIL = 160
@@ -54,19 +51,17 @@ img { display: block; width: 160px; height: 140px; object-fit: contain; backgrou
 class Page:
     title: str
     settings: str
-    report: FitReport
-    measurements: Sequence[summary.Measurement]
     warnings: Sequence[str]
-    confusion: Tensor  # (K, K), of the first measurement, or else of the training images while left out
-    items: Sequence[Item]  # The training images come first.
-    suspects: Sequence[Suspect]
-    duplicates: Sequence[tuple[int, int]]
+    result: Assessment
     levels: list[float] | None
 
     def html(self) -> str:
         parts = [
             f"{_HEAD}<title>{escape(self.title)}</title></head><body><h1>{escape(self.title)}</h1>",
-            *(_paragraph(line, "result") for line in summary.headlines(self.report, self.measurements)),
+            *(
+                _paragraph(line, "result")
+                for line in summary.headlines(self.result.report, self.result.measurements)
+            ),
             _paragraph(
                 f"An error is the share of mistakes, with every class counting the same. {self.settings}"
             ),
@@ -80,9 +75,9 @@ class Page:
         return "\n".join(parts)
 
     def _recalls(self) -> list[str]:
-        heading, *table = summary.recall_table(self.report, self.measurements)
-        estimated = [(row.recall, row.recall_low, row.recall_high) for row in self.report.classes]
-        columns = [*(each.intervals() for each in self.measurements), estimated]
+        heading, *table = summary.recall_table(self.result.report, self.result.measurements)
+        estimated = [(row.recall, row.recall_low, row.recall_high) for row in self.result.report.classes]
+        columns = [*(each.intervals() for each in self.result.measurements), estimated]
         rows = []
         for label, (name, count, *recalls) in enumerate(table):
             cells = (
@@ -94,7 +89,7 @@ class Page:
         return ["<h2>Recall</h2>", _paragraph(note), _table(heading, rows, "recalls")]
 
     def _confusion(self) -> list[str]:
-        counts, names = self.confusion, [row.name for row in self.report.classes]
+        counts, names = self.result.confusion, [row.name for row in self.result.report.classes]
         shares = counts / counts.sum(1, keepdim=True).clamp(min=1)
         trouble = shares.sum(0) + shares.sum(1) - 2 * shares.diagonal()
         shown = sorted(trouble.argsort(descending=True, stable=True)[:_MOST_CLASSES].tolist())
@@ -105,8 +100,8 @@ class Page:
             )
             rows.append(f"<tr><th>{escape(names[true])}</th>{''.join(cells)}</tr>")
         source = "Training images, each while it was left out"
-        if self.measurements:
-            source = f"{self.measurements[0].split} images"
+        if self.result.measurements:
+            source = f"{self.result.measurements[0].split} images"
         note = f"{source}. A row is the true class, and a column the predicted one."
         if len(shown) < len(names):
             note += f" These are the {len(shown)} most confused of {len(names):,} classes."
@@ -115,25 +110,27 @@ class Page:
 
     def _suspects(self) -> list[str]:
         cards = []
-        for row, rival, rival_probability, own_probability in self.suspects[:_MOST_SUSPECTS]:
-            said = f"labelled <b>{escape(self.items[row].label)}</b> ({own_probability:.0%})"
-            seen = f"looks like <b>{escape(self.report.classes[rival].name)}</b> ({rival_probability:.0%})"
-            cards.append(self._figure(self.items[row], f"{said}<br>{seen}"))
+        for row, rival, rival_probability, own_probability in self.result.suspects[:_MOST_SUSPECTS]:
+            said = f"labelled <b>{escape(self.result.items[row].label)}</b> ({own_probability:.0%})"
+            other = self.result.report.classes[rival].name
+            seen = f"looks like <b>{escape(other)}</b> ({rival_probability:.0%})"
+            cards.append(self._figure(self.result.items[row], f"{said}<br>{seen}"))
         note = (
-            f"The model puts {counted(self.suspects, 'training image')} in another class when it is not "
-            f"shown the image's label{_shown(self.suspects, _MOST_SUSPECTS)}. Some are only hard."
+            f"The model puts {counted(self.result.suspects, 'training image')} in another class when it is "
+            f"not shown the image's label{_shown(self.result.suspects, _MOST_SUSPECTS)}. Some are only hard."
         )
         return ["<h2>Likeliest to be mislabelled</h2>", _paragraph(note), _cards(cards, "suspects")]
 
     def _duplicates(self) -> list[str]:
         cards = []
-        for pair in self.duplicates[:_MOST_PAIRS]:
-            items = [self.items[row] for row in pair]
+        for pair in self.result.duplicates[:_MOST_PAIRS]:
+            items = [self.result.items[row] for row in pair]
             figures = (self._figure(item, f"<b>{escape(item.label)}</b>, {item.split}") for item in items)
             cards.append(f'<div class="pair">{"".join(figures)}</div>')
         note = (
-            f"Found {counted(self.duplicates, 'pair')}{_shown(self.duplicates, _MOST_PAIRS)}. A pair across "
-            "two classes has a wrong label, and one across two splits makes the measured error too low."
+            f"Found {counted(self.result.duplicates, 'pair')}{_shown(self.result.duplicates, _MOST_PAIRS)}. "
+            "A pair across two classes has a wrong label, and one across two splits makes the measured error "
+            "too low."
         )
         return ["<h2>Near duplicates</h2>", _paragraph(note), _cards(cards, "duplicates")]
 
