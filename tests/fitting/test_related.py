@@ -79,6 +79,15 @@ def test_related_rows_are_found_and_do_no_harm(variant):
         assert abs(told.estimated_error - error_of(told)) < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:the estimated error rests")
+@pytest.mark.parametrize("count", [4, 7, 14])
+def test_views_among_far_fewer_rows_than_features(count):
+    rows, labels, _ = with_views(*draw((count, count)), noise=0.5, times=1)
+    with pytest.warns(UserWarning, match="classes 0, 1 have related rows"):
+        head = fitted(rows, labels)
+    assert not head.estimated_error < 0.15  # It may be NaN. The true error is above 0.3.
+
+
 def test_related_rows_in_a_class_that_has_outgrown_its_sample():
     rows, labels, _ = with_views(*draw((40, 100)), noise=0.3, times=7)
     statistics = ClassStatistics(WIDTH, 2, sample_size=256).update(rows, labels)

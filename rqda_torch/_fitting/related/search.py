@@ -58,9 +58,15 @@ class _Suspect:
         return Neighbours.of(self.residuals, self.each.units, rows)
 
 
+def _scale(frame: Frame) -> Tensor:
+    """Fewer rows than features get less whitening, or their own covariance would flatten all likeness."""
+    filled = min(float(frame.counts.sum()) / len(frame.centre), 1.0)
+    return whitening(frame, _POOLING * filled)
+
+
 def _whitener(frame: Frame) -> Callable[[Tensor], Tensor]:
     """For residuals `(n, p)`. A large fit whitens only the leading axes, at a fraction of the cost."""
-    scale = whitening(frame, _POOLING)
+    scale = _scale(frame)
     if frame.is_small or len(scale) <= 2 * _WHITENED_AXES:
         return lambda residuals: residuals @ frame.rotation * scale
     least, leading = scale.topk(_WHITENED_AXES, largest=False)
@@ -75,7 +81,7 @@ def _whitener(frame: Frame) -> Callable[[Tensor], Tensor]:
 
 def _suspects(frame: Frame, step: str, among: Sequence[int]) -> Iterator[tuple[int, _Suspect]]:
     """The classes that have rows to compare, one at a time."""
-    scale, whiten = whitening(frame, _POOLING), _whitener(frame)
+    scale, whiten = _scale(frame), _whitener(frame)
     for k in track(among, step):
         if (each := frame.classes[k]).can_hold_out and len(each.rows) > 2:
             residuals = frame.residuals(k) * scale if frame.is_small else whiten(each.residuals())
@@ -116,7 +122,7 @@ def rests_on_look_alikes(frame: Frame, tuning: Tuning) -> bool:
     assert isinstance(evidence, HeldOutEvidence)
     errors = evidence.errors(evidence.offsets)
     error = float(errors.mean())
-    variances = frame.pooled * whitening(frame, _POOLING).square()
+    variances = frame.pooled * _scale(frame).square()
     # Such a fit has gained much of its accuracy from candidates that can memorise.
     kept = error / float(tuning.candidates[:, 3].max().clamp(min=1e-9)) if len(tuning.candidates) > 1 else 0.0
     is_wide = variances.sum().square() > _FEWEST_DIMENSIONS * variances.square().sum()
