@@ -69,7 +69,7 @@ Measure the error of a model on labelled images: FOLDER/CLASS/IMAGE, or a labels
 
 {_OPERATING_POINT}{_MACHINE}"""
 
-_COMMANDS = {
+COMMANDS = {
     "fit": _FIT,
     "predict": _PREDICT,
     "export": _EXPORT,
@@ -79,4 +79,4 @@ _COMMANDS = {
 
 
 def text(command: str | None) -> str:
-    return _COMMANDS.get(command or "", _OVERVIEW)
+    return COMMANDS.get(command or "", _OVERVIEW)

@@ -63,6 +63,8 @@ def _run(arguments: Arguments) -> None:
     ):
         print(help.text(arguments.command), end="")
         sys.exit(2 if is_bare else 0)
+    if arguments.command not in (None, *help.COMMANDS):
+        raise ValueError(f"there is no command {arguments.command!r}; use {', '.join(help.COMMANDS)}")
     if arguments.command == "export":
         return export.run([*arguments.before, *arguments.options])
     with tempfile.TemporaryDirectory() as scratch:

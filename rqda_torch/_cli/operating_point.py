@@ -1,5 +1,6 @@
 """Priors and a recall target, by class name."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -38,6 +39,8 @@ class OperatingPoint(Callback):
             model.head.set_priors(priors_by_label(self.priors, names))
         if (target := self.check(model)) is not None:
             label, recall = target
+            if math.isnan(model.head.report().classes[label].recall):
+                raise ValueError(f"--min_recall needs more independent images of {names[label]!r}")
             with warnings.catch_warnings(record=True, action="always") as caught:
                 model.head.set_min_recall(recall, label)
             for each in caught:
