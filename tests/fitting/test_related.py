@@ -79,13 +79,15 @@ def test_related_rows_are_found_and_do_no_harm(variant):
         assert abs(told.estimated_error - error_of(told)) < 0.1
 
 
-@pytest.mark.filterwarnings("ignore:the estimated error rests")
+@pytest.mark.filterwarnings("ignore:the estimated error rests", "ignore:there are too few")
 @pytest.mark.parametrize("count", [4, 7, 14])
-def test_views_among_far_fewer_rows_than_features(count):
-    rows, labels, _ = with_views(*draw((count, count)), noise=0.5, times=1)
+@pytest.mark.parametrize("variant", ["views", "crops"])
+def test_views_among_far_fewer_rows_than_features(count, variant):
+    rows, labels, groups = VARIANTS[variant](*draw((count, count)))
     with pytest.warns(UserWarning, match="classes 0, 1 have related rows"):
         head = fitted(rows, labels)
-    assert not head.estimated_error < 0.15  # It may be NaN. The true error is above 0.3.
+    told = ImprovedRQDAHead(WIDTH).fit(rows, labels, groups=groups)
+    assert not head.estimated_error < told.estimated_error - 0.1  # Either may be NaN.
 
 
 def test_related_rows_in_a_class_that_has_outgrown_its_sample():

@@ -30,6 +30,7 @@ _NATURAL_SHARE = 0.07  # Of the rows of a class, that have a close twin in ordin
 _WHITENED_AXES = 256
 _SOME_ROWS, _NEARLY_ALL_ROWS, _ALL_ROWS = 0.4, 0.9, 0.95  # Shares whose best match is more than chance.
 _SOME_GAIN, _GREAT_GAIN = 0.55, 0.4  # The estimate, as a share of the worst candidate's.
+_FEW_ROWS = 100
 _TESTED_ROWS, _TESTED_CLASSES, _TESTED_RIVALS = 144, 16, 5
 _FEWEST_DIMENSIONS = 32  # For that test: with fewer, a row's look-alikes are a whole side of its class.
 
@@ -123,9 +124,11 @@ def rests_on_look_alikes(frame: Frame, tuning: Tuning) -> bool:
     errors = evidence.errors(evidence.offsets)
     error = float(errors.mean())
     variances = frame.pooled * _scale(frame).square()
-    # Such a fit has gained much of its accuracy from candidates that can memorise.
-    kept = error / float(tuning.candidates[:, 3].max().clamp(min=1e-9)) if len(tuning.candidates) > 1 else 0.0
-    is_wide = variances.sum().square() > _FEWEST_DIMENSIONS * variances.square().sum()
+    # Such a fit has gained much of its accuracy from candidates that can memorise. With few rows, all can.
+    rows, worst = float(frame.counts.sum()), float(tuning.candidates[:, 3].max().clamp(min=1e-9))
+    is_few = rows < min(_FEW_ROWS, len(frame.centre) / 2)
+    kept = 0.0 if is_few or len(tuning.candidates) == 1 else error / worst
+    is_wide = is_few or variances.sum().square() > _FEWEST_DIMENSIONS * variances.square().sum()
     if not (error < 0.25 and kept < _SOME_GAIN and is_wide):
         return False
 
