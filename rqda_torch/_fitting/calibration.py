@@ -45,7 +45,7 @@ def calibrate(
     # Scores relative to the row's own class, in units of the typical separation.
     scores = (rivals.spread(start) - distances) / unit[:, None, None]
     scores = scores - scores.take_along_dim(rivals.own, 1)
-    signal = -(scores.mean(1) @ objective.weights) > 1 / (objective.rows + 2)
+    signal = -(rivals.mean(scores) @ objective.weights) > 1 / (objective.rows + 2)
     slopes, biases = torch.zeros_like(unit), torch.zeros_like(start)
     if signal.any():
         points = _newton(scores[signal], objective, guess)
@@ -85,7 +85,7 @@ def _newton(scores: Tensor, objective: Objective, guess: Tensor | None) -> Tenso
 
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
         slopes, biases = point[:, 0], point[:, 1:]
-        logits = torch.addcmul(rivals.spread(biases), slopes[:, None, None], scores)
+        logits = rivals.counted(torch.addcmul(rivals.spread(biases), slopes[:, None, None], scores))
         top = logits.amax(1, keepdim=True)
         odds = logits.sub_(top).clamp_(min=-200).exp_()  # Subnormal numbers would slow the products.
         totals = odds.sum(1, keepdim=True)
@@ -118,7 +118,8 @@ def _newton(scores: Tensor, objective: Objective, guess: Tensor | None) -> Tenso
 def _first_point(scores: Tensor, objective: Objective) -> Tensor:
     """Theorem 3's slope, the mean margin over its variance, is exact for two normal classes."""
     point = scores.new_zeros(len(scores), objective.rivals.classes + 1)
-    margins = -scores.sum(1) / (scores.shape[1] - 1)
+    classes = objective.rivals.classes
+    margins = -objective.rivals.mean(scores) * classes / (classes - 1)
     mean = margins @ objective.weights
     variance = (margins - mean[:, None]).square() @ objective.weights
     point[:, 0] = (mean / (variance + mean * 0.1)).clamp(min=1e-3)

@@ -39,11 +39,12 @@ def judge(distances: Tensor, objective: Objective) -> Trial:
     slopes, biases, briers, mistakes = [], [], [], []
     for batch in track(distances.split(max(1, _BATCH_ELEMENTS // rivals.table.numel())), "biases"):
         slope, bias, guess = calibrate(batch, objective, guess)
-        probabilities = (rivals.spread(bias) - slope[:, None, None] * batch).softmax(1)
+        masses = rivals.counted(rivals.spread(bias) - slope[:, None, None] * batch).softmax(1)
+        probabilities = masses if rivals.stands_for is None else masses / rivals.stands_for
         own = probabilities.take_along_dim(rivals.own, 1)[:, 0]
         slopes.append(slope)
         biases.append(bias)
-        briers.append(1 - 2 * own + probabilities.square().sum(1))
+        briers.append(1 - 2 * own + (masses * probabilities).sum(1))
         mistakes.append(torch.where(slope[:, None] > 0, (own < probabilities.amax(1)).to(own), 1 - own))
     brier, weights = torch.cat(briers), objective.weights
     return Trial(torch.cat(slopes), torch.cat(biases), brier, brier @ weights, torch.cat(mistakes) @ weights)

@@ -56,9 +56,8 @@ def _slope_and_offsets(
     for tilt in tilts:
         tilted = scores - rivals.spread(tilt / first * sizes[None, seen])
         slope, biases, _ = calibrate(tilted, objective)
-        surprise = (
-            -(rivals.spread(biases) - slope * tilted).log_softmax(1).take_along_dim(rivals.own, 1)[0, 0]
-        )
+        logits = rivals.counted(rivals.spread(biases) - slope * tilted)
+        surprise = -logits.log_softmax(1).take_along_dim(rivals.own, 1)[0, 0]
         loss = surprise @ objective.weights + biases[0].square() @ objective.ridges / 2
         costs.append(objective.rows * loss + (tilt / _TILT_SPREAD) ** 2 / 2)
     extra = (-torch.stack(costs)).softmax(0) @ tilts / first * sizes
@@ -71,10 +70,9 @@ def _slope_and_offsets(
 def _objective(scores: Tensor, owners: Tensor, weights: Tensor, rows: Tensor) -> tuple[Objective, Tensor]:
     """For `scores` `(N, K)`; and those of each row's rivals, `(M, N)`."""
     classes, total = len(rows), balanced_rows(rows)
-    own_first = scores.scatter(1, owners[:, None], -torch.inf)
-    table = own_first.topk(rival_count(len(scores), classes), largest=False).indices.sort().values
+    count, rivals = rival_count(len(scores), classes), Rivals.everyone(owners, classes)
+    if count < classes:
+        rivals = Rivals.of([scores], owners, classes, count)
     ridges = torch.full_like(rows, 1 / (_OWN_SPREAD**2 * total))
-    objective = Objective(
-        Rivals(table.T, owners, classes), weights / classes, total, ridges, tied_to_zero=True
-    )
-    return objective, scores.gather(1, table).T - scores.min()
+    objective = Objective(rivals, weights / classes, total, ridges, tied_to_zero=True)
+    return objective, scores.gather(1, rivals.table.T).T - scores.min()

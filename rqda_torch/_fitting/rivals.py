@@ -1,6 +1,12 @@
-"""The classes that each row is scored against: all of them if that is cheap, else its nearest."""
+"""The classes that each row is scored against: all of them if that is cheap, else its nearest and a few more.
 
-from collections.abc import Iterator
+Against its nearest rivals alone, a row of a hard task seems further from its own class than from the
+others, and the fit would see no signal. So the further classes are cut into runs by their distance, and one
+class stands for each run: the row's own if it is there, else the middle one. That is a sampled softmax.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +20,7 @@ from rqda_torch._fitting.spectra import whitening
 
 _PAIRS = 2**19  # Of a member of a set and a class. It bounds the time and memory of the scores.
 _FEWEST_RIVALS = 32
+_SINGLE_SHARE = 0.65
 REACH_PROBES = 4096
 _BLOCK_ELEMENTS = 2**22
 
@@ -25,6 +32,21 @@ class Rivals:
     table: Tensor  # (M, N), ascending down each column
     owners: Tensor  # (N,), sorted
     classes: int
+    stands_for: Tensor | None = None  # (M, N): how many classes each entry counts as, if not 1
+
+    @classmethod
+    def of(cls, blocks: Iterable[Tensor], owners: Tensor, classes: int, count: int) -> "Rivals":
+        """`count` for each row, from consecutive `blocks` `(n, K)` of the rows' distances."""
+        ends = _run_ends(count, classes).to(owners.device)
+        sizes = ends.diff(prepend=ends.new_zeros(1))
+        tables, start = [], 0
+        for distances in blocks:
+            own, order = owners[start : start + len(distances), None], distances.argsort(dim=1, stable=True)
+            own_runs = torch.searchsorted(ends, (order == own).nonzero()[:, 1:].contiguous(), right=True)
+            tables.append(order[:, ends - 1 - sizes // 2].scatter_(1, own_runs, own))
+            start += len(distances)
+        table, runs = torch.cat(tables).T.contiguous().sort(0)
+        return cls(table, owners, classes, sizes[runs].double())
 
     @classmethod
     def everyone(cls, owners: Tensor, classes: int) -> "Rivals":
@@ -60,6 +82,14 @@ class Rivals:
             if len(flat):
                 yield k, flat % len(self.owners), flat // len(self.owners)
 
+    def counted(self, logits: Tensor) -> Tensor:
+        """`logits` `(G, M, N)`, raised so that each entry's odds are those of all that it stands for."""
+        return logits if self.stands_for is None else logits + self.stands_for.log()
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Of `values` `(G, M, N)` over all classes, `(G, N)`."""
+        return values.mean(1) if self.stands_for is None else (values * self.stands_for).sum(1) / self.classes
+
     def spread(self, values: Tensor) -> Tensor:
         """A value for each class, `(G, K)`, laid out to broadcast against scores."""
         return values[:, :, None] if self.is_complete else values[:, self.table]
@@ -72,39 +102,51 @@ class Rivals:
         return torch.segment_reduce(values.flatten(1).T[order], "sum", lengths=lengths).T
 
 
+def _run_ends(count: int, classes: int) -> Tensor:
+    """Where each of `count` runs ends. The nearest are of one class each, and the rest grow geometrically."""
+    single = math.ceil(_SINGLE_SHARE * count)
+    runs = count - single
+    growth = [round((classes - count + 1) ** ((run + 1) / runs)) + single + run for run in range(runs)]
+    return torch.tensor([*range(1, single + 1), *growth], device="cpu")
+
+
 def rival_count(members: int, classes: int) -> int:
     return min(classes, max(_FEWEST_RIVALS, _PAIRS // members))
 
 
-def nearest_rivals(frame: Frame, sample: Sample, pooling: float, count: int | None = None) -> Rivals:
-    """The `count` classes that are nearest to each row at γ = 0, each measured by its own reach."""
+def nearest_rivals(frame: Frame, sample: Sample, pooling: float, only: int | None = None) -> Rivals:
+    """By the distance at γ = 0, less each class's reach. With `only`, just that many, and no runs."""
     classes = len(frame.classes)
-    count = count or rival_count(sum(batch.rows.numel() for batch in sample.batches), classes)
+    count = only or rival_count(sum(batch.rows.numel() for batch in sample.batches), classes)
     if count >= classes:
         return Rivals.everyone(sample.owners, classes)
     scale = whitening(frame, pooling)
     means = frame.means * scale
     lengths = means.square().sum(1)
 
-    def distances(index: Tensor, own: float) -> Tensor:
-        owners = sample.owners[index]
-        rows = torch.addcmul(means[owners], sample.residuals[sample.own_residuals[index]], scale)
-        return torch.addmm(lengths, rows, means.T, alpha=-2).scatter_(1, owners[:, None], own)
+    def distances(index: Tensor) -> Tensor:
+        """Less the row's squared length. From its own class, it is as if the mean had not seen the row."""
+        owners, residuals = sample.owners[index], sample.residuals[sample.own_residuals[index]] * scale
+        sizes = frame.independent[owners].clamp(min=2)
+        unseen = residuals.square().sum(1) * ((sizes / (sizes - 1)).square() - 1)
+        table = torch.addmm(lengths, residuals.add_(means[owners]), means.T, alpha=-2)
+        return table.scatter_add_(1, owners[:, None], unseen[:, None])
 
     # A class that was no row's rival would get a bias without bound, and win every new row. A class's
     # reach is how near its nearest rows are, and allowing for it makes all rivals about equally often.
     probes = evenly_spread(sample.residuals.norm(dim=1)[sample.own_residuals], REACH_PROBES)
     rank, reaches = len(probes) * count // (2 * classes), torch.zeros_like(lengths)
     if rank:
-        probed = distances(probes, torch.nan)
+        probed = distances(probes).scatter_(1, sample.owners[probes, None], torch.nan)
         probed = probed.sub_(probed.nanmean(1, keepdim=True)).nan_to_num_(torch.inf)
         reaches = probed.topk(rank, dim=0, largest=False).values[-1]
 
     blocks = torch.arange(len(sample.owners), device=scale.device).split(
         max(1, _BLOCK_ELEMENTS // max(classes, len(scale)))
     )
-    nearest = [
-        distances(block, -torch.inf).sub_(reaches).topk(count, largest=False).indices
-        for block in track(blocks, "near classes")
-    ]
-    return Rivals(torch.cat(nearest).sort().values.T.contiguous(), sample.owners, classes)
+    tables = (distances(block).sub_(reaches) for block in track(blocks, "near classes"))
+    if only is None:
+        return Rivals.of(tables, sample.owners, classes, count)
+    own_first = torch.cat(list(tables)).scatter_(1, sample.owners[:, None], -torch.inf)
+    nearest = own_first.topk(count, largest=False).indices
+    return Rivals(nearest.sort().values.T.contiguous(), sample.owners, classes)

@@ -58,14 +58,19 @@ def test_a_bad_max_rank(value):
         ImprovedRQDAHead(4, 2, max_rank=value)
 
 
-def test_near_rivals_give_the_result_of_all_classes(monkeypatch):
-    counts = torch.logspace(2, 0.7, 120).round().int().tolist()
-    train, test = spiked(counts, width=40, gap=5)
+@pytest.mark.parametrize("gap", [5, 2], ids=["easy", "hard"])
+def test_near_rivals_give_the_result_of_all_classes(monkeypatch, gap):
+    counts = torch.logspace(1.7, 0.7, 120).round().int().tolist()
+    train, test = spiked(counts, width=40, gap=gap)
     everyone = fitted(*train)
     monkeypatch.setattr("rqda_torch._fitting.rivals._PAIRS", 1)
+    monkeypatch.setattr("rqda_torch._fitting.rivals._FEWEST_RIVALS", 20)
     near = fitted(*train)
     assert_close(
         [error(near, test), near.estimated_error], [error(everyone, test), everyone.estimated_error], 0.015
+    )
+    assert_close(
+        *(torch.nn.functional.cross_entropy(head(test[0]), test[1]) for head in (near, everyone)), 0.03
     )
     # A class that is nobody's rival would win every row.
     assert near.predict(test[0]).bincount().max() < 3 * len(test[0]) / len(counts)

@@ -144,7 +144,7 @@ def rests_on_look_alikes(frame: Frame, tuning: Tuning) -> bool:
     if share <= (_SOME_ROWS if kept < _GREAT_GAIN else _ALL_ROWS):
         return False
     sample = build_sample(frame, classes, chosen)
-    rivals = nearest_rivals(frame, sample, tuning.pooling, count=_TESTED_RIVALS)
+    rivals = nearest_rivals(frame, sample, tuning.pooling, only=_TESTED_RIVALS)
     cuts = [] if tuning.rank is None else [tuning.rank]
     tables = ScoreTables(frame, sample, rivals, tuning.pooling, tuning.gammas[None], cuts, keep=0)
     distances = tables.cut(0, tuning.scales.expand(len(cuts) + 1, -1))[0]
