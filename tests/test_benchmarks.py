@@ -67,9 +67,9 @@ def test_the_five_figures(capsys, monkeypatch):
 def test_the_tables_on_images(capsys, monkeypatch):
     monkeypatch.setattr("benchmarks.fine_tuning._EPOCHS", 1)
     for split, seed in (("train", 0), ("test", 1)):
-        write_photos(f"colours/{split}", (12, 12), {"red": (200, 40, 40), "blue": (40, 40, 200)}, seed)
+        write_photos(f"colours/{split}", (15, 30), {"red": (200, 40, 40), "blue": (40, 40, 200)}, seed)
     shutil.make_archive("colours", "zip", base_dir="colours")
-    task = {"set": "colours", "image_size": 32, "counts": {"red": 6, "blue": 12}}
+    task = {"set": "colours", "image_size": 32, "counts": {"red": 15, "blue": 30}}
     Path("tasks.json").write_text(json.dumps({"pair": task}))
     benchmark(["--images", ".", "--tables", "folder", "fine-tuning", "--seeds", "0"])
     folder, tuned = (

@@ -2,15 +2,17 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
-import huggingface_hub
 import numpy as np
 import pytest
 from helpers import ROOT
 from PIL import Image
+
+from rqda_torch.lightning.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -30,15 +32,16 @@ def test_code_blocks_run(page):
     paths = {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "PYTHONPATH": str(ROOT),
-        "XDG_CACHE_HOME": str(Path("cache").resolve()),
-        "HF_HOME": huggingface_hub.constants.HF_HOME,  # It would move with the cache.
     }
     namespace = {"__name__": "__main__"}
     for language, code in re.findall(r"```(\w*)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         assert language in ("python", "sh", "math")
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
-        elif language == "sh" and page.name != "README.md":  # The README's commands run this suite.
+        elif language == "sh" and code.startswith("rqda-torch"):
+            for line in code.splitlines():
+                main(shlex.split(line)[1:])
+        elif language == "sh" and page.name != "README.md":  # The README's other commands run this suite.
             subprocess.run(["sh", "-ec", code], env=os.environ | paths, check=True)
 
 
