@@ -1,4 +1,4 @@
-"""What the release at commit 1b017be wrote and named. Never regenerate the files in format1/."""
+"""What earlier releases wrote and named. Never regenerate the files in format1/ and format2/."""
 
 import csv
 import inspect
@@ -18,7 +18,8 @@ from rqda_torch import ClassStatistics, ImprovedRQDAHead, StandardRQDAHead
 from rqda_torch.lightning import ImageClassifier
 from rqda_torch.lightning.cli import main
 
-FILES = ROOT / "tests/format1"
+FORMAT_1, FORMAT_2 = ROOT / "tests/format1", ROOT / "tests/format2"
+EACH_FORMAT = pytest.mark.parametrize("files", [FORMAT_1, FORMAT_2], ids=lambda folder: folder.name)
 
 # Each name, with the parameters that a caller could pass by position.
 NAMES = {
@@ -26,7 +27,10 @@ NAMES = {
     "rqda_torch:ClassStatistics.update": "self features labels sample_weight",
     "rqda_torch:FitReport": "estimator estimated_error pooling classes candidates notes",
     "rqda_torch:ImprovedRQDAHead": "in_features num_classes estimator",
+    "rqda_torch:ImprovedRQDAHead.calibrate": "self features labels sample_weight",
     "rqda_torch:ImprovedRQDAHead.fit": "self features labels sample_weight",
+    "rqda_torch:ImprovedRQDAHead.held_out_logits": "self features labels sample_weight",
+    "rqda_torch:ImprovedRQDAHead.held_out_ood_score": "self features labels sample_weight",
     "rqda_torch:NotFittedError": "",
     "rqda_torch:StandardRQDAHead": "in_features num_classes",
     "rqda_torch:theory": "",
@@ -57,6 +61,9 @@ NAMES = {
     "rqda_torch.theory:GaussianPair": "",
     "rqda_torch.theory:ScoreMoments": "",
     "rqda_torch.theory:fixed_point": "covariance gamma degrees",
+    "rqda_torch.vision:PooledStages": "network stages",
+    "rqda_torch.vision:PooledStages.select": "self stages",
+    "rqda_torch.vision:PooledStages.standardise": "self features last_weight",
 }
 
 
@@ -67,11 +74,16 @@ def test_released_names_import(name, parameters):
         assert list(inspect.signature(found).parameters)[: len(expected)] == expected
 
 
+def assert_same_report(head, saved):
+    for row, expected in zip(head.report().to_dict()["classes"], saved["classes"], strict=True):
+        assert {name: row[name] for name in expected} == pytest.approx(expected)
+
+
 @pytest.mark.parametrize(
-    "name", ["loo", "loo_wide", "loo_dominant", "loo_span", "loo_absent", "rmt", "paper", "standard"]
+    "path", sorted(ROOT.glob("tests/format*/head_*.pt")), ids=lambda path: f"{path.parent.name}-{path.stem}"
 )
-def test_heads_of_format_1_open(name):
-    saved = torch.load(FILES / f"head_{name}.pt", weights_only=True)
+def test_heads_open(path):
+    saved, name = torch.load(path, weights_only=True), path.stem.removeprefix("head_")
     head = (StandardRQDAHead if name == "standard" else ImprovedRQDAHead)(
         saved["queries"].shape[1], saved["logits"].shape[1]
     )
@@ -79,12 +91,17 @@ def test_heads_of_format_1_open(name):
     assert_close(head(saved["queries"]), saved["logits"])
     assert_close(head.ood_score(saved["queries"]), saved["ood_score"])
     assert_close(head.gammas, saved["gammas"])
+    if "report" in saved:
+        assert_same_report(head, saved["report"])
+        assert head.report().max_rank == saved["report"]["max_rank"]
+        assert head.rows_are_learnt == (name == "learnt")
+        assert len(head.report().notes) == len(saved["report"]["notes"])
     if name != "standard":
         assert_close(head.set_priors("empirical").estimated_error, saved["error_with_empirical_priors"])
 
 
 def test_statistics_of_format_1_open_and_merge_with_new_rows():
-    saved = torch.load(FILES / "statistics.pt", weights_only=True)
+    saved = torch.load(FORMAT_1 / "statistics.pt", weights_only=True)
     rows, labels = saved["rows"], saved["labels"]
     statistics = ClassStatistics.from_state_dict(saved["state_dict"])
     assert_close(statistics.scatter(2) / (statistics.counts[2] - 1), rows[labels == 2].T.cov())
@@ -93,19 +110,30 @@ def test_statistics_of_format_1_open_and_merge_with_new_rows():
     assert_same_fit(*(ImprovedRQDAHead(4, 3).fit_statistics(s) for s in (statistics, expected)), rows)
 
 
-def test_objects_saved_whole_open_and_fit_again():
-    saved = torch.load(FILES / "whole.pt", weights_only=False)
+def test_statistics_of_format_2_keep_their_groups():
+    saved = torch.load(FORMAT_2 / "statistics.pt", weights_only=True)
+    rows, labels, groups = saved["rows"], saved["labels"], saved["groups"]
+    statistics = ClassStatistics.from_state_dict(saved["state_dict"]).update(rows + 1, labels, groups=groups)
+    expected = ClassStatistics(4, 3, sample_size=8).update(
+        torch.cat([rows, rows + 1]), labels.repeat(2), groups=groups.repeat(2)
+    )
+    assert_same_fit(*(ImprovedRQDAHead(4, 3).fit_statistics(s) for s in (statistics, expected)), rows)
+
+
+@EACH_FORMAT
+def test_objects_saved_whole_open_and_fit_again(files):
+    saved = torch.load(files / "whole.pt", weights_only=False)
     head, rows, labels = saved["head"], saved["rows"], saved["labels"]
     assert_close(head(saved["queries"]), saved["logits"])
-    for row, expected in zip(head.report().to_dict()["classes"], saved["report"]["classes"], strict=True):
-        assert {name: row[name] for name in expected} == pytest.approx(expected)
+    assert_same_report(head, saved["report"])
     assert_same_fit(head.fit(rows, labels), ImprovedRQDAHead(5, 3, priors=[1, 2, 3]).fit(rows, labels), rows)
     assert_close(saved["unfitted"].fit_statistics(saved["statistics"]).gammas[0], 0.5)
     assert saved["statistics"].update(rows, labels).counts.tolist() == [24, 60, 100]
 
 
-def test_a_pickled_classifier_opens_and_learns_on():
-    saved = pickle.loads((FILES / "classifier.pickle").read_bytes())
+@EACH_FORMAT
+def test_a_pickled_classifier_opens_and_learns_on(files):
+    saved = pickle.loads((files / "classifier.pickle").read_bytes())
     classifier, rows, labels = saved["classifier"], np.array(saved["rows"]), saved["labels"]
     assert_close(classifier.predict_proba(rows), saved["probabilities"])
     assert_close(classifier.estimated_error_, saved["estimated_error"])
@@ -119,7 +147,7 @@ def probabilities(path):
 
 
 def test_a_checkpoint_and_a_config_of_the_command_line():
-    shutil.copytree(FILES / "command", ".", dirs_exist_ok=True)
+    shutil.copytree(FORMAT_1 / "command", ".", dirs_exist_ok=True)
     expected = probabilities("expected.csv")
     main(["predict", "--ckpt_path=head.ckpt", "--images=photos"])
     assert_close(probabilities("predictions.csv"), expected, 1e-3)
@@ -134,3 +162,20 @@ def test_a_checkpoint_and_a_config_of_the_command_line():
         module.backbone(image[None]),
     )
     assert [row.count for row in again.head.report().classes] == [4, 6]
+
+
+def test_pooled_stages_saved_whole_open():
+    saved = torch.load(FORMAT_2 / "stages.pt", weights_only=False)
+    assert_close(saved["stages"](saved["images"]), saved["features"], 1e-4)
+
+
+def test_a_checkpoint_of_fit_folder():
+    shutil.copytree(FORMAT_2 / "command", ".", dirs_exist_ok=True)
+    main(["predict", "--ckpt_path=model.ckpt", "--images=photos"])
+    assert_close(np.log(probabilities("predictions.csv")), np.log(probabilities("expected.csv")), 1e-3)
+    flags = [row["unfamiliar"] for row in csv.DictReader(Path("predictions.csv").read_text().splitlines())]
+    assert flags == ["0"] * 15 + ["1"]
+
+    main(["fit", "photos", "--ckpt_path=model.ckpt", "--output=again.ckpt"])
+    old, new = (ImageClassifier.load_from_checkpoint(name) for name in ("model.ckpt", "again.ckpt"))
+    assert (new.backbone.blocks, new.preprocessing) == (old.backbone.blocks, old.preprocessing)
