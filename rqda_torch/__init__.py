@@ -1,9 +1,29 @@
 """A closed-form, self-tuning classifier head for pretrained networks and imbalanced labels."""
 
-from rqda_torch import theory
-from rqda_torch._base import NotFittedError
-from rqda_torch.head import ImprovedRQDAHead, StandardRQDAHead
-from rqda_torch.report import FitReport
-from rqda_torch.statistics import ClassStatistics
+from typing import TYPE_CHECKING
+
+from rqda_torch._lazy import importer
 
 __all__ = ["ClassStatistics", "FitReport", "ImprovedRQDAHead", "NotFittedError", "StandardRQDAHead", "theory"]
+
+if TYPE_CHECKING:
+    from rqda_torch import theory
+    from rqda_torch._base import NotFittedError
+    from rqda_torch.head import ImprovedRQDAHead, StandardRQDAHead
+    from rqda_torch.report import FitReport
+    from rqda_torch.statistics import ClassStatistics
+else:
+    __getattr__ = importer(
+        __name__,
+        {
+            "ClassStatistics": "statistics",
+            "FitReport": "report",
+            "ImprovedRQDAHead": "head",
+            "NotFittedError": "_base",
+            "StandardRQDAHead": "head",
+        },
+    )
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *__all__]

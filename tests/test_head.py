@@ -125,7 +125,7 @@ def test_an_unfitted_head_says_how_to_fit_it(kind):
 
 def test_the_core_imports_only_torch_and_numpy():
     code = (
-        "import sys, numpy, torch; before = set(sys.modules); import rqda_torch; "
+        "import sys, numpy, torch; before = set(sys.modules); from rqda_torch import *; "
         "new = {name.split('.')[0] for name in set(sys.modules) - before}; "
         "print(*new - sys.stdlib_module_names - {'torch', 'numpy'})"
     )

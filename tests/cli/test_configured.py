@@ -225,3 +225,11 @@ def test_help_is_short(arguments, text, capsys):
     printed = capsys.readouterr().out
     assert text in printed
     assert len(printed.splitlines()) < 40
+
+
+@pytest.mark.parametrize("option", ["--help", "--version"])
+def test_help_and_version_answer_without_torch(option):
+    command = [sys.executable, "-X", "importtime", Path(sys.executable).with_name("rqda-torch"), option]
+    imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr.split()
+    assert "rqda_torch._cli.help" in imported
+    assert not {"torch", "numpy", "lightning"} & set(imported)

@@ -5,6 +5,8 @@ import inspect
 import pickle
 import pkgutil
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -179,3 +181,8 @@ def test_a_checkpoint_of_fit_folder():
     main(["fit", "photos", "--ckpt_path=model.ckpt", "--output=again.ckpt"])
     old, new = (ImageClassifier.load_from_checkpoint(name) for name in ("model.ckpt", "again.ckpt"))
     assert (new.backbone.blocks, new.preprocessing) == (old.backbone.blocks, old.preprocessing)
+
+
+def test_submodules_are_attributes_of_their_package():
+    program = "import rqda_torch; print(rqda_torch.report.FitReport.__name__, hasattr(rqda_torch, 'absent'))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "FitReport False\n"
