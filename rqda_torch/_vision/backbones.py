@@ -1,10 +1,10 @@
 """Pretrained image networks without their classifiers, each with its own preprocessing."""
 
+import re
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import torch
 import torchvision
@@ -15,6 +15,13 @@ from rqda_torch._checks.inputs import as_integer
 from rqda_torch._vision.preprocessing import LARGEST_SIZE, Preprocessing, pair
 
 _State = dict[str, Any]
+
+# torchvision publishes DenseNet's and ViT's weights under names that its modules no longer have.
+_PUBLISHED_NAMES = {
+    r"(denselayer\d+\.(?:norm|conv))\.([12])\.": r"\1\2.",
+    r"\.mlp\.linear_1\.": ".mlp.0.",
+    r"\.mlp\.linear_2\.": ".mlp.3.",
+}
 
 
 def load(
@@ -56,12 +63,13 @@ def _read_weights(path: Path) -> _State:
 
 
 def _load_by_name(network: nn.Module, state: _State) -> None:
-    """For a file that the library refuses because it holds a classifier of the user's own."""
+    """Take the weights that `network` has, and leave the rest, such as a classifier."""
     expected = network.state_dict()
     required = (key for key in expected if not key.endswith("num_batches_tracked"))
     if wrong := [key for key in required if key not in state or state[key].shape != expected[key].shape]:
         raise _WrongWeightsError(f"{len(wrong)} are missing or of another shape, such as {wrong[0]!r}")
-    network.load_state_dict(state, strict=False)
+    expected.update({key: state[key] for key in expected.keys() & state.keys()})
+    network.load_state_dict(expected)
 
 
 def _unavailable(name: str, error: Exception) -> OSError:
@@ -135,22 +143,16 @@ def _torchvision(
         raise ValueError(f"torchvision's {architecture} has no weights {tag!r}; it has {list(variants)}")
     own, is_transformer = variant.transforms(), architecture.startswith("vit_")
 
-    network = None
-    if state is not None:  # torchvision loads only what it downloads, so the file stands in for that.
-        published = {key: value for key, value in state.items() if not key.endswith("num_batches_tracked")}
-        with suppress(RuntimeError), mock.patch.object(variant, "get_state_dict", return_value=published):
-            network = _without_classifier(torchvision.models.get_model(architecture, weights=variant))
-    if network is None:
-        sized = {"image_size": own.crop_size[0]} if is_transformer else {}
-        try:
-            network = torchvision.models.get_model(
-                architecture, weights=variant if download else None, **sized
-            )
-        except OSError as error:
-            raise _unavailable(f"torchvision/{model}", error) from error
-        network = _without_classifier(network)
-        if state is not None:
-            _load_by_name(network, state)
+    sized = {"image_size": own.crop_size[0]} if is_transformer else {}
+    try:
+        network = torchvision.models.get_model(architecture, weights=variant if download else None, **sized)
+    except OSError as error:
+        raise _unavailable(f"torchvision/{model}", error) from error
+    network = _without_classifier(network)
+    if state is not None:
+        for published, current in _PUBLISHED_NAMES.items():
+            state = {re.sub(published, current, key): value for key, value in state.items()}
+        _load_by_name(network, state)
     if is_transformer and image_size not in (None, network.image_size):
         network = _resized_transformer(network, architecture, image_size)
     return network, Preprocessing(

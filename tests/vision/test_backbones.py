@@ -39,12 +39,18 @@ def test_the_pixels_are_those_of_timms_own_transform(crop_mode, input_size, monk
     assert_close(module.preprocessing(photo()), timm.data.create_transform(**config)(photo()))
 
 
-def test_densenets_published_key_names():
-    state = torchvision.models.densenet121().state_dict()
-    torch.save(
-        {re.sub(r"(denselayer\d+\.(?:norm|conv))([12])", r"\1.\2", k): v for k, v in state.items()}, "old.pt"
-    )
-    loaded = ImageClassifier("torchvision/densenet121", "old.pt", image_size=32).backbone.state_dict()
+@pytest.mark.parametrize(
+    ("name", "current", "published"),
+    [
+        ("densenet121", r"(denselayer\d+\.(?:norm|conv))([12])", r"\1.\2"),
+        ("vit_b_32", r"mlp\.([03])", lambda match: f"mlp.linear_{1 + int(match[1]) // 3}"),
+        ("mnasnet0_5", "^", ""),  # It refuses a state without a version.
+    ],
+)
+def test_torchvisions_published_files(name, current, published):
+    state = torchvision.models.get_model(name).state_dict()
+    torch.save({re.sub(current, published, key): value for key, value in state.items()}, "old.pt")
+    loaded = ImageClassifier(f"torchvision/{name}", "old.pt").backbone.state_dict()
     assert all(torch.equal(value, state[name]) for name, value in loaded.items())
 
 
