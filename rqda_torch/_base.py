@@ -120,6 +120,11 @@ class QuadraticHead(FitModule):
         """Distance to the nearest class, `(...)`: larger means less like any class."""
         return self._score(features, Scorer.nearest)
 
+    def logits_and_ood_score(self, features: Any) -> tuple[Tensor, Tensor]:
+        """What `head(features)` and `ood_score(features)` return, for the cost of one of them."""
+        scores = self._score(features, Scorer.logits_and_nearest)
+        return scores[..., :-1], scores[..., -1]
+
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.num_classes}, gamma={self.gamma!r}, priors={self.priors!r}"
 

@@ -171,7 +171,6 @@ class ImprovedRQDAHead(QuadraticHead):
         self._install(replace(fit, source=torch.full_like(fit.source, Source.LEARNT.value)))
         return self
 
-    @plain_tensors()
     def held_out_logits(
         self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None
     ) -> Tensor:
@@ -180,12 +179,9 @@ class ImprovedRQDAHead(QuadraticHead):
         Pass what `fit` was given. A row whose own class scores low is hard, or mislabelled. A row that is
         ignored, is a blend, or is all that its class has, gets NaN.
         """
-        fit = self._held_out("held_out_logits")
-        present = fit.biases - fit.slope * self._held_out_distances(features, labels, sample_weight, groups)
-        logits = present.new_full((len(present), self.num_classes), NEVER)
-        return logits.index_copy_(1, fit.labels, present)
+        self._held_out("held_out_logits")
+        return self.held_out_logits_and_ood_score(features, labels, sample_weight, groups=groups)[0]
 
-    @plain_tensors()
     def held_out_ood_score(
         self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None
     ) -> Tensor:
@@ -194,12 +190,19 @@ class ImprovedRQDAHead(QuadraticHead):
         A high quantile of these is a threshold that few new rows of the same classes will exceed.
         """
         self._held_out("held_out_ood_score")
-        return self._held_out_distances(features, labels, sample_weight, groups).amin(1)
+        return self.held_out_logits_and_ood_score(features, labels, sample_weight, groups=groups)[1]
 
-    def _held_out_distances(self, features: Any, labels: Any, sample_weight: Any, groups: Any) -> Tensor:
+    @plain_tensors()
+    def held_out_logits_and_ood_score(
+        self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        """What `held_out_logits` and `held_out_ood_score` return, for the cost of one of them."""
+        fit = self._held_out("held_out_logits_and_ood_score")
         batch = self._labelled(features, labels, sample_weight, groups)
         statistics = self._statistics_of(batch, sample_size=max(len(batch.rows), 2))
-        return rescoring.held_out_distances(self._fitted(), statistics, batch, self._settings())
+        distances = rescoring.held_out_distances(fit, statistics, batch, self._settings())
+        logits = distances.new_full((len(distances), self.num_classes), NEVER)
+        return logits.index_copy_(1, fit.labels, fit.biases - fit.slope * distances), distances.amin(1)
 
     def _held_out(self, name: str) -> Fit:
         fit = self._fitted()

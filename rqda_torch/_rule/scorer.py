@@ -70,13 +70,21 @@ class Scorer:
         return q.clamp(min=1e-30).sqrt() if self.root else q
 
     def logits(self, rows: Tensor) -> Tensor:
-        logits = self.biases - self.slope * self.distances(rows)
-        if self.present is None:
-            return logits
-        return torch.where(self.present, logits.index_select(1, self.positions), NEVER)
+        return self._logits_of(self.distances(rows))
 
     def nearest(self, rows: Tensor) -> Tensor:
         return self.distances(rows).amin(1)
+
+    def logits_and_nearest(self, rows: Tensor) -> Tensor:
+        """`(n, num_classes + 1)`: the logits, and then the distance to the nearest class."""
+        distances = self.distances(rows)
+        return torch.cat([self._logits_of(distances), distances.amin(1, keepdim=True)], 1)
+
+    def _logits_of(self, distances: Tensor) -> Tensor:
+        logits = self.biases - self.slope * distances
+        if self.present is None:
+            return logits
+        return torch.where(self.present, logits.index_select(1, self.positions), NEVER)
 
 
 def _blocks(ranks: list[int]) -> Iterator[tuple[slice, slice]]:
