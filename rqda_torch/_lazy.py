@@ -7,7 +7,7 @@ from typing import Any
 
 
 def importer(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
-    """A module-level `__getattr__` for the submodules of `package`, and the names that `homes` maps to them."""
+    """A `__getattr__` for `package`. It finds submodules, and names in the submodules that `homes` gives."""
 
     def get(name: str) -> Any:
         if name in homes:
