@@ -1,12 +1,13 @@
 """Features from several stages of an image network."""
 
 from collections.abc import Iterator, Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from rqda_torch._vision import stages as extraction
+from rqda_torch._vision.patches import FitToPatches
 
 __all__ = ["PooledStages"]
 
@@ -31,6 +32,7 @@ class PooledStages(nn.Module):
     """
 
     scales: Tensor
+    _version = 2  # In a state_dict's metadata. Release 0.1 wrote 1; see `_load_from_state_dict`.
 
     def __init__(
         self,
@@ -46,13 +48,11 @@ class PooledStages(nn.Module):
         self.views = [views] if isinstance(views, str) else list(dict.fromkeys(views))
         if unknown := [view for view in self.views if view not in _FLIPPED_AXES]:
             raise ValueError(f"views may be {' and '.join(_FLIPPED_AXES)}, not {unknown[0]!r}")
-        probe = _probe(network, image_size)
+        self._fit_to_patches = FitToPatches.of(network)
+        probe = self._fit_to_patches(_probe(network, image_size))
         self.extractor = extraction.extractor(network, probe)
-        with extraction.probing(self.extractor):
-            *maps, embedding = self.extractor(probe)
-        first = extraction.STAGES + 1 - len(maps)
-        self._channels = {stage: each.shape[1] for stage, each in enumerate(maps, first)}
-        self._embedding_width = embedding.shape[1]
+        self._image_size = probe.shape[2:]
+        self._measure(probe)
         self.register_buffer("scales", probe.new_ones(0))
         self.select(stages, spreads=spreads, centres=centres)
 
@@ -112,11 +112,35 @@ class PooledStages(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         """`(n, 3, height, width)` to `(n, out_features)`."""
         views = [images, *(images.flip(_FLIPPED_AXES[view]) for view in self.views)]
-        rows = [torch.cat(list(self._pooled(view)), 1) for view in views]
+        rows = [torch.cat(list(self._pooled(self._fit_to_patches(view))), 1) for view in views]
         return torch.stack(rows).mean(0) * self.scales
 
     def extra_repr(self) -> str:
         return f"blocks={self._blocks}, views={self.views}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version_1 = {"_version": 1, "_fit_to_patches": FitToPatches((1, 1), pads=False)}
+        super().__setstate__(state if "_fit_to_patches" in state else state | version_1)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
+        """A head needs the features that it was fitted on, so a state of version 1 brings back its faults.
+
+        They are the pixels beyond the last whole patch, which went unseen, and the guessed layouts.
+        """
+        if (version := local_metadata.get("version", self._version)) != self._version:
+            self._version, self._fit_to_patches.is_on = version, version > 1
+            if hasattr(self.extractor, "guesses_layouts"):
+                self.extractor.guesses_layouts = version == 1  # type: ignore[assignment]
+                self._measure(self.scales.new_zeros(1, 3, *self._image_size))
+                self.scales = self.scales.new_ones(sum(self.blocks.values()))
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
+
+    def _measure(self, probe: Tensor) -> None:
+        with extraction.probing(self.extractor):
+            *maps, embedding = self.extractor(probe)
+        first = extraction.STAGES + 1 - len(maps)
+        self._channels = {stage: each.shape[1] for stage, each in enumerate(maps, first)}
+        self._embedding_width = embedding.shape[1]
 
     def _pooled(self, images: Tensor) -> Iterator[Tensor]:
         *outputs, embedding = self.extractor(images)

@@ -46,3 +46,14 @@ def assert_same_state(state, other):
 
 def class_errors(predicted, labels):
     return torch.stack([(predicted[labels == k] != k).double().mean() for k in labels.unique()])
+
+
+def patterned(like):
+    """Values that depend on the shape alone, so that a fixture need not hold a network's weights."""
+    return (
+        (torch.arange(like.numel(), dtype=torch.float64).square() % 101 / 1000 - 0.05).view_as(like).float()
+    )
+
+
+def is_weight(key, value):
+    return key.startswith("backbone.") and (value.ndim > 1 or key.endswith("bias"))

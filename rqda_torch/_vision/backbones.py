@@ -174,8 +174,9 @@ def _without_classifier(network: Any) -> Any:
 
 
 def _resized_transformer(network: Any, architecture: str, image_size: Any) -> nn.Module:
-    if image_size % network.patch_size:
-        raise ValueError(f"{architecture} needs an image_size that is a multiple of {network.patch_size}")
+    if image_size < network.patch_size:
+        raise ValueError(f"{architecture} needs an image_size of at least {network.patch_size}")
+    image_size -= image_size % network.patch_size  # `FitToPatches` shrinks the images to that.
     resized = _without_classifier(torchvision.models.get_model(architecture, image_size=image_size))
     resized.load_state_dict(interpolate_embeddings(image_size, network.patch_size, network.state_dict()))
     return resized

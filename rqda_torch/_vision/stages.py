@@ -7,14 +7,21 @@ blocks.
 
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, Literal
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from torchvision.models.feature_extraction import create_feature_extractor, get_graph_node_names
 
+from rqda_torch._vision.patches import Patch, patch_size
+
 STAGES = 4
+_WIDENING = 128  # Pixels: more than any network's stride, so that every map gets wider.
+_MOST_PREFIX_TOKENS = 16  # Class, distillation and register tokens.
+
+Layout = Literal["channels first", "channels last"] | tuple[int, int]  # Of a map, or the grid of some tokens.
 
 
 def extractor(network: nn.Module, probe: Tensor) -> nn.Module:
@@ -55,6 +62,10 @@ class _TimmStages(nn.Module):
 
 
 class _TracedStages(nn.Module):
+    # Release 0.1 told a map's layout from its shape alone, and took a grid of tokens to be square. A head
+    # that it fitted needs those features, and an extractor that it pickled has no `layouts`.
+    guesses_layouts = True
+
     def __init__(self, network: nn.Module, probe: Tensor) -> None:
         super().__init__()
         with probing(network):
@@ -62,14 +73,19 @@ class _TracedStages(nn.Module):
             ends = _stage_ends(shapes)
             self.shapes = [shapes[name] for name in ends]
             self.nodes = [*ends, _embedding_node(network)]
+            wider = _block_shapes(network, F.pad(probe, (0, _WIDENING)), may_fail=True)
             traced = create_feature_extractor(network, list(dict.fromkeys(self.nodes)))
+        patch = patch_size(network)
+        self.layouts = [_layout(shapes[name], wider.get(name), probe, patch) for name in ends]
+        self.guesses_layouts = False
         # A plain graph: a copy of torchvision's own class would fall back into training mode.
         self.network = torch.fx.GraphModule(traced, traced.graph)
 
     def forward(self, images: Tensor) -> list[Tensor]:
         outputs = self.network(images)
         *maps, embedding = (outputs[node] for node in self.nodes)
-        return [*map(_as_map, maps, self.shapes), embedding.flatten(1)]
+        layouts = map(_guessed_layout, self.shapes) if self.guesses_layouts else self.layouts
+        return [*map(as_map, maps, layouts), embedding.flatten(1)]
 
 
 def _blocks(network: nn.Module) -> Iterator[tuple[str, nn.Module]]:
@@ -83,15 +99,16 @@ def _blocks(network: nn.Module) -> Iterator[tuple[str, nn.Module]]:
             yield name, child
 
 
-def _block_shapes(network: nn.Module, probe: Tensor) -> dict[str, torch.Size]:
-    """The output of each block that runs before the global pooling, in order."""
+def _block_shapes(network: nn.Module, probe: Tensor, may_fail: bool = False) -> dict[str, torch.Size]:
+    """The output of each block that runs before the global pooling, or before the network fails, in order."""
     calls: list[tuple[str, nn.Module, Any]] = []
     with ExitStack() as hooks:
         for name, block in _blocks(network):
             hooks.enter_context(
                 block.register_forward_hook(lambda block, _, out, name=name: calls.append((name, block, out)))
             )
-        network(probe)
+        with suppress(Exception if may_fail else ()):  # type: ignore[arg-type]
+            network(probe)
     shapes = {}
     for name, block, output in calls:
         if "Adaptive" in type(block).__name__ or (isinstance(output, Tensor) and output.ndim < 3):
@@ -101,9 +118,31 @@ def _block_shapes(network: nn.Module, probe: Tensor) -> dict[str, torch.Size]:
     return shapes
 
 
-def _is_channels_last(shape: torch.Size) -> bool:
-    """The probe is square."""
-    return shape[1] == shape[2] != shape[3]
+def _layout(shape: torch.Size, wider: torch.Size | None, probe: Tensor, patch: Patch) -> Layout:
+    """`wider` is the shape for a wider image, if the network takes one: the axis that grew is the width."""
+    height, width = probe.shape[2:]
+    if len(shape) == 3:
+        return token_grid(shape[1], height, width, patch) or _guessed_layout(shape)
+    if wider is not None and wider != shape:
+        return "channels last" if wider[2] != shape[2] else "channels first"
+    misfits = [abs(math.log(rows / columns * width / height)) for rows, columns in (shape[2:], shape[1:3])]
+    return "channels last" if misfits[1] < misfits[0] else "channels first"
+
+
+def _guessed_layout(shape: torch.Size) -> Layout:
+    if len(shape) == 3:
+        return math.isqrt(shape[1]), math.isqrt(shape[1])
+    return "channels last" if shape[1] == shape[2] != shape[3] else "channels first"
+
+
+def token_grid(tokens: int, height: int, width: int, patch: Patch) -> tuple[int, int] | None:
+    """The rows and columns of patches, or of merged patches, that all but a few of the tokens stand for."""
+    for merged in (1, 2, 4, 8, 16, 32):
+        for rounded in (math.floor, math.ceil):
+            rows, columns = rounded(height / patch[0] / merged), rounded(width / patch[1] / merged)
+            if 0 < rows * columns <= tokens <= rows * columns + _MOST_PREFIX_TOKENS:
+                return rows, columns
+    return None
 
 
 def _stage_ends(shapes: dict[str, torch.Size]) -> list[str]:
@@ -121,8 +160,8 @@ def _embedding_node(network: nn.Module) -> str:
     return before if isinstance(dict(network.named_modules()).get(last), nn.Linear) else last
 
 
-def _as_map(output: Tensor, shape: torch.Size) -> Tensor:
-    if len(shape) == 4:
-        return output.permute(0, 3, 1, 2) if _is_channels_last(shape) else output
-    side = math.isqrt(shape[1])  # The class token comes first.
-    return output[:, shape[1] - side**2 :].transpose(1, 2).unflatten(2, (side, side))
+def as_map(output: Tensor, layout: Layout) -> Tensor:
+    """`(n, channels, height, width)`. Tokens that are no patches come first, and are dropped."""
+    if isinstance(layout, tuple):
+        return output[:, -layout[0] * layout[1] :].transpose(1, 2).unflatten(2, layout)
+    return output.permute(0, 3, 1, 2) if layout == "channels last" else output

@@ -9,6 +9,7 @@ from typing_extensions import override
 
 from rqda_torch._checks.inputs import in_class_order
 from rqda_torch._vision import backbones
+from rqda_torch._vision.patches import FitToPatches
 from rqda_torch._vision.preprocessing import Preprocessing
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._frozen import RQDAClassifierModule
@@ -46,6 +47,8 @@ class ImageClassifier(RQDAClassifierModule):
 
     unfamiliar_above: float | None = None  # The `ood_score` that few familiar images exceed, if it is known.
     _named_priors: Mapping[Any, float] | None = None  # They wait for the class names.
+    _fit_to_patches: FitToPatches | None = None
+    _version = 2  # As in `PooledStages`: a state of version 1 was fitted without `FitToPatches`.
 
     def __init__(
         self,
@@ -68,18 +71,21 @@ class ImageClassifier(RQDAClassifierModule):
     ) -> None:
         network, own = backbones.load(backbone, weights, image_size, pretrained)
         prepare = _changed(own, preprocessing or {})
-        width = _embedding_width(network, prepare, backbone)
+        fit_to_patches, image = FitToPatches.of(network), torch.zeros(1, 3, *prepare.shape)
+        width = _embedding_width(network, fitted := fit_to_patches(image), prepare, backbone)
         if stages is not None or spreads or centres or views:
             pools: dict[str, Any] = {"spreads": spreads or (), "centres": centres or (), "views": views or ()}
             network = PooledStages(
                 network, [4] if stages is None else stages, **pools, image_size=prepare.shape
             )
             width = network.out_features
+        elif fitted is not image:
+            network.register_forward_pre_hook(fit_to_patches.as_pre_hook)
         # Until the classes are known, a head of any size holds the settings.
         head = ImprovedRQDAHead(width, 2, estimator, gamma=gamma, pooling=pooling, max_rank=max_rank)
         super().__init__(network, head)
         self.save_hyperparameters()
-        self.preprocessing = prepare
+        self.preprocessing, self._fit_to_patches = prepare, fit_to_patches
         if isinstance(priors, Mapping):
             self._named_priors = priors
         else:
@@ -142,11 +148,18 @@ class ImageClassifier(RQDAClassifierModule):
             self.name_classes(local_metadata["class_names"])
         if local_metadata.get("levels"):
             self.preprocessing = replace(self.preprocessing, levels=local_metadata["levels"])
+        self._version = local_metadata.get("version", self._version)
+        if self._fit_to_patches is not None:
+            self._fit_to_patches.is_on = self._version > 1
+        scales = state_dict.get(f"{prefix}backbone.scales")
+        if self._version == 1 and scales is not None and len(scales) != self.head.in_features:
+            self.head = self._new_head(self.head.num_classes, self.head.priors, len(scales))
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
 
-    def _new_head(self, classes: int, priors: Any) -> ImprovedRQDAHead:
+    def _new_head(self, classes: int, priors: Any, width: int | None = None) -> ImprovedRQDAHead:
         old = self.head
-        width = self.backbone.out_features if isinstance(self.backbone, PooledStages) else old.in_features
+        if width is None:
+            width = self.backbone.out_features if isinstance(self.backbone, PooledStages) else old.in_features
         settings: dict[str, Any] = {"gamma": old.gamma, "pooling": old.pooling, "max_rank": old.max_rank}
         return ImprovedRQDAHead(width, classes, old.estimator, priors=priors, **settings).to(old.device)
 
@@ -165,9 +178,9 @@ def _changed(own: Preprocessing, changes: dict[str, Any]) -> Preprocessing:
     return replace(own, **changes)
 
 
-def _embedding_width(network: torch.nn.Module, prepare: Preprocessing, name: str) -> int:
+def _embedding_width(network: torch.nn.Module, image: torch.Tensor, prepare: Preprocessing, name: str) -> int:
     try:
         with torch.no_grad():
-            return batches.features_of(network.eval()(torch.zeros(1, 3, *prepare.shape))).shape[1]
+            return batches.features_of(network.eval()(image)).shape[1]
     except (AssertionError, RuntimeError) as error:
         raise ValueError(f"{name} does not take images of size {prepare.size}: {error}") from None

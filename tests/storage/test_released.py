@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, assert_close, assert_same_fit
+from helpers import ROOT, assert_close, assert_same_fit, is_weight, patterned
 from PIL import Image
 from sklearn.base import clone
 
@@ -186,3 +186,21 @@ def test_a_checkpoint_of_fit_folder():
 def test_submodules_are_attributes_of_their_package():
     program = "import rqda_torch; print(rqda_torch.report.FitReport.__name__, hasattr(rqda_torch, 'absent'))"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "FitReport False\n"
+
+
+@pytest.mark.parametrize("name", ["bare", "pooled", "oblong"])
+def test_a_model_keeps_the_features_that_it_was_fitted_on(name):
+    """Format 2 ignored pixels beyond the last patch, and pooled the wrong axis at some sizes."""
+    saved = torch.load(FORMAT_2 / "geometry.pt", weights_only=True)[name]
+    model = ImageClassifier(**saved["settings"], class_names=["a", "b"], pretrained=False).eval()
+    for _ in range(2):  # The second time, from what this release saves of it.
+        state = model.state_dict()
+        state.update({key: patterned(value) for key, value in state.items() if is_weight(key, value)})
+        state.update(saved["state_dict"])
+        state._metadata = saved["state_dict"]._metadata
+        model = ImageClassifier(**saved["settings"], class_names=["a", "b"], pretrained=False).eval()
+        model.load_state_dict(state)
+        images = patterned(torch.empty(2, 3, *model.preprocessing.shape)) * 50
+        assert_close(model.backbone(images), saved["features"], 1e-3)
+        assert model.head.in_features == saved["features"].shape[1]
+        saved["state_dict"] = model.state_dict()

@@ -13,6 +13,7 @@ from torchvision.models import SwinTransformer, VisionTransformer
 
 from rqda_torch import ImprovedRQDAHead
 from rqda_torch._vision.folding import for_inference
+from rqda_torch.lightning import ImageClassifier
 from rqda_torch.vision import PooledStages
 
 IMAGES = torch.randn(12, 3, 64, 64, generator=torch.Generator().manual_seed(0))
@@ -118,3 +119,40 @@ def test_the_fast_copy_gives_the_same_features(name):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         PooledStages(timm.create_model("test_resnet"), **options)
+
+
+@pytest.mark.parametrize(
+    ("build", "size", "layer", "layout"),
+    [
+        (torchvision.models.resnet18, (256, 512), "layer1", "maps"),  # 64 channels, and 64 rows
+        (torchvision.models.resnet18, (256, 256), "layer1", "maps"),
+        (NETWORKS["Swin"][0], (32, 64), "features.1", "last"),
+        (NETWORKS["Swin"][0], (48, 48), "features.1", "last"),  # 12 rows, columns and channels
+    ],
+)
+def test_the_channels_are_found_whatever_the_sides(build, size, layer, layout):
+    network, images, seen = build().eval(), torch.randn(1, 3, *size), []
+    actual = PooledStages(network, [1], image_size=size)(images)
+    network.get_submodule(layer).register_forward_hook(lambda _, x, y: seen.append(y))
+    network(images)
+    assert_close(actual, LAYOUTS[layout](seen[0]).mean(2), 1e-4)
+
+
+@pytest.mark.parametrize("stages", [None, [2, 4]])
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [
+        ("timm/vit_tiny_patch16_224", 45),
+        ("timm/test_vit", 45),
+        ("timm/test_convnext", 35),
+        ("torchvision/vit_b_32", 70),
+    ],
+)
+def test_every_pixel_counts_at_a_size_that_is_no_multiple_of_the_patch(name, size, stages):
+    model = ImageClassifier(name, image_size=size, pretrained=False, stages=stages)
+    assert model.preprocessing.shape == [size, size]
+    images = torch.randn(1, 3, size, size, requires_grad=True)
+    rows = for_inference(model.backbone, [size, size])(images)
+    assert_close(rows, model.backbone(images), 1e-4)
+    (rows * torch.randn_like(rows)).sum().backward()
+    assert images.grad.abs().sum(1).min() > 0
