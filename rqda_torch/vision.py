@@ -1,13 +1,17 @@
 """Features from several stages of an image network."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from rqda_torch._vision import backbones
 from rqda_torch._vision import stages as extraction
 from rqda_torch._vision.patches import FitToPatches
+from rqda_torch._vision.preprocessing import Preprocessing
+from rqda_torch._vision.transformers_stages import TransformersStages, image_encoder
 
 __all__ = ["PooledStages"]
 
@@ -16,13 +20,14 @@ _VARIANCE_FLOOR = 0.3  # As a share of the block's mean variance. It keeps rare 
 
 
 class PooledStages(nn.Module):
-    """Pool the stages of a timm or torchvision network, CNN or transformer, into one row an image.
+    """Pool the stages of a timm, torchvision or transformers network into one row an image.
 
     Stages run from 1 to 4, the last. A transformer's stage is a quarter of its blocks. The network's
     weights are shared, not copied, and its classifier is not run.
 
     Args:
-        network: It takes images `(n, 3, height, width)`.
+        network: A CNN or a transformer that takes images `(n, 3, height, width)`. Or the name of a pretrained
+            one, as `ImageClassifier` takes it; `preprocessing` then turns a Pillow image into its input.
         stages: The stages whose mean is taken. That of stage 4 is the network's own embedding.
         spreads: The stages whose standard deviation over the image is taken. It shows small defects.
         centres: The stages whose mean is taken with more weight in the middle of the image.
@@ -32,11 +37,12 @@ class PooledStages(nn.Module):
     """
 
     scales: Tensor
+    preprocessing: Preprocessing | None = None
     _version = 2  # In a state_dict's metadata. Release 0.1 wrote 1; see `_load_from_state_dict`.
 
     def __init__(
         self,
-        network: nn.Module,
+        network: nn.Module | str,
         stages: Sequence[int] = (2, 3, 4),
         *,
         spreads: Sequence[int] = (),
@@ -48,9 +54,19 @@ class PooledStages(nn.Module):
         self.views = [views] if isinstance(views, str) else list(dict.fromkeys(views))
         if unknown := [view for view in self.views if view not in _FLIPPED_AXES]:
             raise ValueError(f"views may be {' and '.join(_FLIPPED_AXES)}, not {unknown[0]!r}")
+        if isinstance(network, str):
+            network, own = backbones.load(
+                network, image_size=image_size if isinstance(image_size, int) else None
+            )
+            image_size = image_size or own.shape
+            self.preprocessing = own if isinstance(image_size, int) else replace(own, size=list(image_size))
+        encoder = image_encoder(network)
+        network = network if encoder is None else encoder
         self._fit_to_patches = FitToPatches.of(network)
         probe = self._fit_to_patches(_probe(network, image_size))
-        self.extractor = extraction.extractor(network, probe)
+        self.extractor = (
+            extraction.extractor(network, probe) if encoder is None else TransformersStages(encoder)
+        )
         self._image_size = probe.shape[2:]
         self._measure(probe)
         self.register_buffer("scales", probe.new_ones(0))

@@ -25,7 +25,7 @@ class _Outputs(nn.Module):
         self.names = ["logits", "probabilities", *([] if self.limit is None else ["unfamiliar"])]
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
-        features = features_of(self.backbone(images))
+        features = features_of(self.backbone, images)
         logits = self.head(features)
         unfamiliar = [] if self.limit is None else [self.head.ood_score(features) > self.limit]
         return logits, logits.softmax(1), *unfamiliar

@@ -12,6 +12,7 @@ from torch import nn
 from torchvision.models.vision_transformer import interpolate_embeddings
 
 from rqda_torch._checks.inputs import as_integer
+from rqda_torch._vision import transformers_models
 from rqda_torch._vision.preprocessing import LARGEST_SIZE, Preprocessing, pair
 
 _State = dict[str, Any]
@@ -25,20 +26,33 @@ _PUBLISHED_NAMES = {
 
 
 def load(
-    name: str, weights: str | None, image_size: int | None, pretrained: bool
+    name: str,
+    weights: str | None = None,
+    image_size: int | None = None,
+    pretrained: bool = True,
+    config: dict[str, Any] | None = None,
 ) -> tuple[nn.Module, Preprocessing]:
-    """The named network. If its weights cannot be had this raises; it never falls back to random ones."""
+    """The named network. If its weights cannot be had this raises; it never falls back to random ones.
+
+    `config` is that of a `transformers` model, as a checkpoint keeps it.
+    """
     library, _, model = name.partition("/")
-    if library not in ("timm", "torchvision") or not model:
-        raise ValueError(f'backbone must be "timm/NAME" or "torchvision/NAME", not {name!r}')
+    if not (model or config or transformers_models.is_folder(name)):
+        raise ValueError(
+            'backbone must be "timm/NAME", "torchvision/NAME", a Hugging Face model such as '
+            f'"facebook/dinov2-small", or a folder that holds one, not {name!r}'
+        )
     if image_size is not None and as_integer(image_size, "image_size", 1) > LARGEST_SIZE:
         raise ValueError(f"image_size may be at most {LARGEST_SIZE:,}, not {image_size:,}")
     state = None if weights is None else _read_weights(Path(weights).expanduser())
-    build = _timm if library == "timm" else _torchvision
-    try:
-        network, own = build(model, state, pretrained and state is None, image_size)
-    except _WrongWeightsError as error:
-        raise ValueError(f"{weights} does not hold weights of {name}: {error}") from None
+    download = pretrained and state is None
+    if library in _BUILDERS and model:
+        try:
+            network, own = _BUILDERS[library](model, state, download, image_size)
+        except _WrongWeightsError as error:
+            raise ValueError(f"{weights} does not hold weights of {name}: {error}") from None
+    else:
+        network, own = transformers_models.load(name, state, download, config)
     if image_size is not None:
         own = replace(own, size=image_size, resize=round(pair(own.resize)[1] * image_size / own.shape[1]))
     return network, own
@@ -180,3 +194,6 @@ def _resized_transformer(network: Any, architecture: str, image_size: Any) -> nn
     resized = _without_classifier(torchvision.models.get_model(architecture, image_size=image_size))
     resized.load_state_dict(interpolate_embeddings(image_size, network.patch_size, network.state_dict()))
     return resized
+
+
+_BUILDERS = {"timm": _timm, "torchvision": _torchvision}

@@ -44,7 +44,8 @@ def probing(network: nn.Module) -> Iterator[None]:
             module.training = flag
 
 
-def _quarters(blocks: int) -> list[int]:
+def quarters(blocks: int) -> list[int]:
+    """The index of the block that ends each stage of a plain transformer."""
     return sorted({math.ceil(blocks * stage / STAGES) - 1 for stage in range(1, STAGES + 1)})
 
 
@@ -54,7 +55,7 @@ class _TimmStages(nn.Module):
         self.network = network
         reductions = [stage["reduction"] for stage in network.feature_info]
         is_flat = len(set(reductions)) == 1
-        self.indices = _quarters(len(reductions)) if is_flat else min(STAGES, len(reductions))
+        self.indices = quarters(len(reductions)) if is_flat else min(STAGES, len(reductions))
 
     def forward(self, images: Tensor) -> list[Tensor]:
         last, maps = self.network.forward_intermediates(images, indices=self.indices)
@@ -147,7 +148,7 @@ def token_grid(tokens: int, height: int, width: int, patch: Patch) -> tuple[int,
 
 def _stage_ends(shapes: dict[str, torch.Size]) -> list[str]:
     if tokens := [name for name, shape in shapes.items() if len(shape) == 3]:
-        return [tokens[index] for index in _quarters(len(tokens))]
+        return [tokens[index] for index in quarters(len(tokens))]
     last_of_size = {shape[2]: name for name, shape in shapes.items()}
     if not last_of_size:
         raise ValueError("cannot find stages in this network: none of its children returns maps or tokens")

@@ -10,6 +10,7 @@ from torch.utils.data import DistributedSampler
 from typing_extensions import override
 
 from rqda_torch._checks.labelled import as_labels
+from rqda_torch._vision import backbones
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._refit import batches
 from rqda_torch.lightning.callback import RQDARefitCallback
@@ -25,7 +26,9 @@ class RQDAClassifierModule(LightningModule):
     error, the accuracy and, for up to 20 classes, each recall. `predict_step` returns probabilities.
 
     Args:
-        backbone: Turns a batch of inputs into `(n, in_features)` features. It is frozen in place.
+        backbone: Turns a batch of inputs into `(n, in_features)` features, or is an image model of the
+            `transformers` library. It is frozen in place. A name, as `ImageClassifier` takes it, loads that
+            network and sets `preprocessing`.
         head: The head to fit.
         class_names: One name per label, saved in checkpoints.
     """
@@ -33,11 +36,13 @@ class RQDAClassifierModule(LightningModule):
     last_tally: Tensor | None = None  # The rows and the hits of each class, from the last evaluation.
 
     def __init__(
-        self, backbone: nn.Module, head: ImprovedRQDAHead, class_names: Sequence[str] | None = None
+        self, backbone: nn.Module | str, head: ImprovedRQDAHead, class_names: Sequence[str] | None = None
     ) -> None:
         super().__init__()
         if class_names is not None and len(class_names) != head.num_classes:
             raise ValueError(f"expected {head.num_classes} class names, not {len(class_names)}")
+        if isinstance(backbone, str):
+            backbone, self.preprocessing = backbones.load(backbone)
         self.backbone = backbone.requires_grad_(False).eval()
         self.head = head
         self.class_names = None if class_names is None else list(class_names)
@@ -48,7 +53,7 @@ class RQDAClassifierModule(LightningModule):
 
     @override
     def forward(self, inputs: Any) -> Tensor:
-        return self.head(batches.features_of(self.backbone(inputs)))
+        return self.head(batches.features_of(self.backbone, inputs))
 
     @override
     def train(self, mode: bool = True) -> Self:
@@ -105,7 +110,7 @@ class RQDAClassifierModule(LightningModule):
     def _tally(self, batch: Any, batch_idx: int, index: int, loaders: Any) -> None:
         """Count the rows and the hits of each class."""
         classes = self.head.num_classes
-        predicted = self.head.predict(batches.features_of(self.backbone(batches.inputs_of(batch)))).cpu()
+        predicted = self.head.predict(batches.features_of(self.backbone, batches.inputs_of(batch))).cpu()
         labels, ignored = as_labels(
             batches.labels_of(batch),
             tuple(predicted.shape),

@@ -8,7 +8,7 @@ import torch
 from typing_extensions import override
 
 from rqda_torch._checks.inputs import in_class_order
-from rqda_torch._vision import backbones
+from rqda_torch._vision import backbones, transformers_checkpoints
 from rqda_torch._vision.patches import FitToPatches
 from rqda_torch._vision.preprocessing import Preprocessing
 from rqda_torch.head import ImprovedRQDAHead
@@ -26,8 +26,8 @@ class ImageClassifier(RQDAClassifierModule):
     Its checkpoints hold the weights, the class names and the preprocessing, and open without a download.
 
     Args:
-        backbone: "timm/NAME" or "torchvision/NAME", such as "timm/resnet18.a1_in1k" or
-            "torchvision/resnet50.IMAGENET1K_V1".
+        backbone: "timm/NAME" or "torchvision/NAME", such as "torchvision/resnet50.IMAGENET1K_V1"; or an image
+            model of the `transformers` library, such as "facebook/dinov2-small" or a folder that holds one.
         weights: A local file of weights for that backbone, in place of a download.
         image_size: Side of the square that the backbone sees. By default, the size that it was trained at.
         estimator: "loo", "rmt" or "paper".
@@ -43,6 +43,7 @@ class ImageClassifier(RQDAClassifierModule):
         spreads: The stages whose standard deviations over the image are features too.
         centres: The stages whose means with more weight in the middle of the image are features too.
         views: "mirror", "flip" or both. Each image is averaged with those views of it.
+        backbone_config: The config of a `transformers` backbone. A checkpoint gives it, in place of a download.
     """
 
     unfamiliar_above: float | None = None  # The `ood_score` that few familiar images exceed, if it is known.
@@ -68,8 +69,9 @@ class ImageClassifier(RQDAClassifierModule):
         spreads: list[int] | None = None,
         centres: list[int] | None = None,
         views: list[str] | str | None = None,
+        backbone_config: dict[str, Any] | None = None,
     ) -> None:
-        network, own = backbones.load(backbone, weights, image_size, pretrained)
+        network, own = backbones.load(backbone, weights, image_size, pretrained, backbone_config)
         prepare = _changed(own, preprocessing or {})
         fit_to_patches, image = FitToPatches.of(network), torch.zeros(1, 3, *prepare.shape)
         width = _embedding_width(network, fitted := fit_to_patches(image), prepare, backbone)
@@ -121,6 +123,7 @@ class ImageClassifier(RQDAClassifierModule):
         found = {"class_names": self.class_names, "preprocessing": asdict(self.preprocessing)}
         checkpoint["hyper_parameters"] = settings | found | {"weights": None, "pretrained": False}
         checkpoint["unfamiliar_above"] = self.unfamiliar_above
+        transformers_checkpoints.describe(self, checkpoint)
 
     @override
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -134,6 +137,7 @@ class ImageClassifier(RQDAClassifierModule):
             )
         self.preprocessing = Preprocessing(**checkpoint["hyper_parameters"]["preprocessing"])
         self.unfamiliar_above = checkpoint.get("unfamiliar_above")
+        transformers_checkpoints.rename_weights(self, checkpoint)
 
     @override
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
@@ -181,6 +185,6 @@ def _changed(own: Preprocessing, changes: dict[str, Any]) -> Preprocessing:
 def _embedding_width(network: torch.nn.Module, image: torch.Tensor, prepare: Preprocessing, name: str) -> int:
     try:
         with torch.no_grad():
-            return batches.features_of(network.eval()(image)).shape[1]
-    except (AssertionError, RuntimeError) as error:
+            return batches.features_of(network.eval(), image).shape[1]
+    except (AssertionError, RuntimeError, ValueError) as error:
         raise ValueError(f"{name} does not take images of size {prepare.size}: {error}") from None

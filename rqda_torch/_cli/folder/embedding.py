@@ -56,7 +56,7 @@ class _Embedder(LightningModule):
 
     @override
     def predict_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
-        features, rows = features_of(self.network(batch[0])).float().cpu(), batch[1].cpu()
+        features, rows = features_of(self.network, batch[0]).float().cpu(), batch[1].cpu()
         is_read = rows != IGNORED
         self.table[rows[is_read]], self.is_done[rows[is_read]] = features[is_read], True
         self._bar.update(len(rows) * self.trainer.world_size)
@@ -111,7 +111,7 @@ def embed(
 
 def _recipe(model: ImageClassifier, trainer: Trainer) -> bytes:
     """A hash of the network, its weights, the preprocessing, the arithmetic, and the code that does them."""
-    libraries = ["torch", "torchvision", "pillow", model.hparams["backbone"].partition("/")[0]]
+    libraries = ["torch", "torchvision", "pillow"]
     settings = (
         model.hparams["backbone"],
         model.backbone,

@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from rqda_torch._vision import transformers_stages
+
 _INPUT_KEYS = ("image", "images", "img", "pixel_values", "x", "input", "inputs", "features", "data")
 _LABEL_KEYS = ("label", "labels", "y", "target", "targets")
 _REMEDY = "For any other batch, give RQDARefitCallback embed=lambda module, batch: (features, labels)"
@@ -51,7 +53,12 @@ def _field(batch: Any, position: int, keys: tuple[str, ...], what: str) -> Any:
     )
 
 
-def features_of(output: Any) -> Tensor:
+def features_of(backbone: Any, inputs: Any) -> Tensor:
+    """Run `backbone`. Of an image model of the `transformers` library, this is its embedding."""
+    is_library_model = transformers_stages.is_library_model(backbone)
+    if is_library_model and (encoder := transformers_stages.image_encoder(backbone)) is not None:
+        return transformers_stages.embed(encoder, inputs)
+    output = backbone(inputs)
     if not isinstance(output, Tensor):
         raise TypeError(
             f"expected a tensor of features, but the backbone returned {describe(output)}. {_REMEDY}"

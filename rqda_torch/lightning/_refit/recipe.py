@@ -95,7 +95,7 @@ class Recipe:
                 groups = batches.groups_of(batch, self.groups)
         if isinstance(self.embed, str):
             labels, backbone = batches.labels_of(batch), lookup.backbone(module, self.embed)
-            return batches.features_of(backbone(batches.inputs_of(batch))), labels, groups
+            return batches.features_of(backbone, batches.inputs_of(batch)), labels, groups
         result = self.embed(module, batch)
         if not (isinstance(result, list | tuple) and len(result) in (2, 3)):
             raise TypeError(
