@@ -12,8 +12,9 @@ from helpers import ROOT
 
 # A module may import from those before it.
 LAYERS = [
-    "_lazy", "_checks", "_statistics", "_rule", "_storage", "statistics", "theory", "_fitting", "_plots",
-    "report", "_base", "head", "__init__", "sklearn", "_vision", "vision", "lightning", "_cli",
+    "_lazy", "exceptions", "_checks", "_ranks", "_statistics", "_rule", "_storage", "statistics", "theory",
+    "_fitting", "_plots", "report", "_base", "head", "__init__", "sklearn", "_vision", "vision", "_photos",
+    "lightning", "_cli",
 ]  # fmt: skip
 SOURCES = {path: ast.parse(path.read_text("utf-8")) for path in (ROOT / "rqda_torch").rglob("*.py")}
 
@@ -26,7 +27,7 @@ def test_imports_follow_the_layers():
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert LAYERS.index(name) <= LAYERS.index(layer), f"{path} imports {name}"
             elif isinstance(node, ast.ImportFrom) and node.module.startswith("lightning"):
-                assert layer in ("lightning", "_cli"), f"{path} imports Lightning"
+                assert layer in ("_photos", "lightning", "_cli"), f"{path} imports Lightning"
 
 
 def test_no_module_reads_a_private_attribute_of_another():

@@ -16,7 +16,8 @@ from rqda_torch._base import NotFittedError
 from rqda_torch._cli import export
 from rqda_torch._cli.arguments import Arguments
 from rqda_torch._cli.configured import ConfiguredCLI
-from rqda_torch._cli.folder.command import FolderCLI
+from rqda_torch._cli.folder import FolderCLI
+from rqda_torch.exceptions import UnreadableImagesWarning
 
 _IRRELEVANT_WARNINGS = (
     "LightningCLI's args parameter is intended",
@@ -64,6 +65,7 @@ def _quiet() -> Iterator[None]:
         warnings.showwarning = show
         for message in _IRRELEVANT_WARNINGS:
             warnings.filterwarnings("ignore", message)
+        warnings.filterwarnings("ignore", category=UnreadableImagesWarning)  # The command lists them last.
         try:
             for name, level in _CHATTY_LOGGERS.items():
                 logging.getLogger(name).setLevel(level)

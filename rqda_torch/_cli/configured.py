@@ -8,11 +8,12 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from typing_extensions import override
 
-from rqda_torch._cli import summary
 from rqda_torch._cli.arguments import Arguments
 from rqda_torch._cli.parser import BaseCLI, folder_defaults
 from rqda_torch._cli.predictions import PredictionWriter
-from rqda_torch._cli.saving import writable
+from rqda_torch._photos import summary
+from rqda_torch._photos.embedding import is_spawned
+from rqda_torch._photos.writing import writable
 from rqda_torch.lightning.data import ImageFolderData
 
 
@@ -63,9 +64,8 @@ class ConfiguredCLI(BaseCLI):
         if self.options.images is not None:
             self._predict_on(self.options.images)
         # A spawned process could not say which files it had skipped, so there the first one stops the run.
-        is_spawned = "MultiProcessing" in type(self.trainer.strategy.launcher).__name__
         if isinstance(self.datamodule, ImageFolderData):
-            self.datamodule.skip_unreadable = not is_spawned
+            self.datamodule.skip_unreadable = not is_spawned(self.trainer)
 
     def before_fit(self) -> None:
         if (output := self.checkpoint_output) is not None:
@@ -82,7 +82,7 @@ class ConfiguredCLI(BaseCLI):
             return
         report, tally = self.model.head.report(self.model.class_names), self.model.last_tally
         if tally is not None and tally.any():
-            measured = [summary.Measurement("Validation", *tally.cpu())]
+            measured = [summary.Measurement("val", *tally.cpu())]
             print(summary.headlines(report, measured)[0], flush=True)
             for message in summary.disagreements(report, measured):
                 warnings.warn(message, stacklevel=1)

@@ -10,8 +10,10 @@ import torch
 import yaml
 from torch import Tensor, nn
 
+from rqda_torch._cli.checkpoints import read_checkpoint
 from rqda_torch._cli.operating_point import OperatingPoint
-from rqda_torch._cli.saving import read_checkpoint, replacing, writable
+from rqda_torch._photos.inference import classify
+from rqda_torch._photos.writing import replacing, writable
 from rqda_torch.lightning._refit.batches import features_of
 from rqda_torch.lightning.module import ImageClassifier
 
@@ -25,10 +27,8 @@ class _Outputs(nn.Module):
         self.names = ["logits", "probabilities", *([] if self.limit is None else ["unfamiliar"])]
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
-        features = features_of(self.backbone, images)
-        logits = self.head(features)
-        unfamiliar = [] if self.limit is None else [self.head.ood_score(features) > self.limit]
-        return logits, logits.softmax(1), *unfamiliar
+        logits, unfamiliar = classify(self.head, features_of(self.backbone, images), self.limit)
+        return logits, logits.softmax(1), *([] if unfamiliar is None else [unfamiliar])
 
 
 def run(words: list[str]) -> None:
@@ -46,9 +46,12 @@ def run(words: list[str]) -> None:
             f"export needs more packages ({error}): pip install onnxscript onnxruntime"
         ) from None
 
-    read_checkpoint(options.ckpt_path)
+    checkpoint = read_checkpoint(options.ckpt_path)
     output = writable(options.output or options.ckpt_path.with_suffix(".onnx"), beside=options.ckpt_path)
-    model = ImageClassifier.load_from_checkpoint(options.ckpt_path, "cpu", weights_only=True).float().eval()
+    model = ImageClassifier(**checkpoint["hyper_parameters"])
+    model.on_load_checkpoint(checkpoint)
+    model.load_state_dict(checkpoint["state_dict"])
+    model.float().eval()
     OperatingPoint(options.priors, options.min_recall).apply(model)
 
     network, images = _Outputs(model).eval(), torch.randn(3, 3, *model.preprocessing.shape)

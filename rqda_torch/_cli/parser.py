@@ -4,22 +4,22 @@ import inspect
 import pkgutil
 import warnings
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
-import torch
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from typing_extensions import override
 
+from rqda_torch import _ranks as ranks
 from rqda_torch._cli import configs
 from rqda_torch._cli.arguments import Arguments
+from rqda_torch._cli.checkpoints import CommandCheckpoints, read_checkpoint
 from rqda_torch._cli.operating_point import OperatingPoint
-from rqda_torch._cli.saving import WholeCheckpoints, read_checkpoint
+from rqda_torch._photos import defaults as photo_defaults
+from rqda_torch._vision import transformers_checkpoints
 from rqda_torch._vision.files import counted
-from rqda_torch.lightning._refit import ranks
 from rqda_torch.lightning.data import ImageFolderData
 from rqda_torch.lightning.module import ImageClassifier
 
-_CPU_BATCH = 16  # Its activations stay in the processor's cache.
 # The callback's pass does all the work, so the training loop needs only the step that a checkpoint waits for.
 TRAINER_DEFAULTS = {
     "max_epochs": 1,
@@ -35,7 +35,7 @@ _HEAD_SETTINGS = ("estimator", "gamma", "pooling", "priors", "max_rank", "class_
 
 def folder_defaults() -> dict[str, Any]:
     """For a command on image files that has no config."""
-    batch_size = 64 if torch.cuda.is_available() else _CPU_BATCH
+    batch_size = photo_defaults.batch_size()
     data = {"class_path": "rqda_torch.lightning.ImageFolderData", "init_args": {"batch_size": batch_size}}
     return {"data": data, "trainer": {"logger": False}}
 
@@ -50,11 +50,15 @@ class BaseCLI(LightningCLI):
     """Making one runs the command."""
 
     model: ImageClassifier
+    model_defaults: ClassVar[dict[str, Any]] = {
+        name: each.default for name, each in inspect.signature(ImageClassifier).parameters.items()
+    }
 
     def __init__(self, arguments: Arguments, scratch: Path, defaults: dict[str, Any], **options: Any) -> None:
         """`defaults` come before the user's configs and options."""
         self.typed = arguments.typed
-        self.checkpoint: dict[str, Any] | None = None
+        self.checkpoint: dict[str, Any] | None = None  # For fit: the model whose backbone is taken.
+        self._already_read: dict[str, dict[str, Any]] = {}
         self.operating_point = OperatingPoint()
         words = configs.resolve(arguments.before, scratch)
         if arguments.command is not None:
@@ -73,7 +77,8 @@ class BaseCLI(LightningCLI):
             },
             **options,
         )
-        self._list_unreadable_files()
+        if (problems := sorted(set(self.unreadable_files()))) and self.trainer.is_global_zero:
+            raise OSError("\n  ".join([f"finished without {counted(problems, 'image')}:", *problems]))
 
     @property
     def options(self) -> Any:
@@ -115,9 +120,7 @@ class BaseCLI(LightningCLI):
         if options.get("ckpt_path") is None:
             return
         checkpoint, refits = read_checkpoint(options.ckpt_path), self.config.subcommand == "fit"
-        defaults = {
-            name: each.default for name, each in inspect.signature(ImageClassifier).parameters.items()
-        }
+        defaults = self.model_defaults
         saved = defaults | checkpoint["hyper_parameters"] | ({"class_names": None} if refits else {})
         for name, default in defaults.items():
             asked, is_typed = options.model[name], f"model.{name}" in self.typed
@@ -130,6 +133,8 @@ class BaseCLI(LightningCLI):
             options.model[name] = saved[name]
         if refits:  # There is no training to resume. Only the backbone is taken.
             self.checkpoint, options.ckpt_path = checkpoint, None
+        else:
+            self._already_read[str(options.ckpt_path)] = checkpoint
 
     @override
     def before_instantiate_classes(self) -> None:
@@ -145,19 +150,25 @@ class BaseCLI(LightningCLI):
 
     @override
     def after_instantiate_classes(self) -> None:
-        if self.checkpoint is not None:
-            state = self.checkpoint["state_dict"].items()
-            self.model.backbone.load_state_dict(
-                {key.removeprefix("backbone."): value for key, value in state if key.startswith("backbone.")}
-            )
+        self.load_backbone()
         if not self.options.trainer.plugins:
-            self.trainer.strategy.checkpoint_io = WholeCheckpoints()
+            self.trainer.strategy.checkpoint_io = CommandCheckpoints(self._already_read)
 
-    def _list_unreadable_files(self) -> None:
+    def load_backbone(self) -> None:
+        """Give the model the backbone weights of the checkpoint that fit starts from, if there is one."""
+        if self.checkpoint is None:
+            return
+        transformers_checkpoints.rename_weights(self.model, self.checkpoint)
+        saved, own = self.checkpoint["state_dict"], self.model.backbone.state_dict()
+        for key, value in own.items():  # Scales of another width belong to features that were pooled wrongly.
+            if key != "scales" or saved["backbone.scales"].shape == value.shape:
+                own[key] = saved[f"backbone.{key}"]
+        self.model.backbone.load_state_dict(own)
+
+    def unreadable_files(self) -> list[str]:
+        """What is wrong with each image that the command went without."""
         own = self.datamodule.problems() if isinstance(self.datamodule, ImageFolderData) else {}
-        problems = sorted({problem for each in ranks.gather(own) for problem in each.values()})
-        if problems and self.trainer.is_global_zero:
-            raise OSError("\n  ".join([f"finished without {counted(problems, 'image')}:", *problems]))
+        return [problem for each in ranks.gather(own) for problem in each.values()]
 
 
 def _agrees(name: str, asked: Any, saved: Any) -> bool:

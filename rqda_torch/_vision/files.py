@@ -82,6 +82,13 @@ def find_images(root: Path, patterns: Patterns) -> list[Path]:
     return images
 
 
+def find_unlabelled(source: Path, patterns: Patterns) -> list[Path]:
+    """One image, or those of a folder."""
+    if not (paths := [source] if source.is_file() else find_images(source, patterns)):
+        raise ValueError(f"found no images in {source}")
+    return paths
+
+
 def _walk(root: Path) -> list[Path]:
     def refuse(error: OSError) -> None:
         raise error

@@ -14,20 +14,21 @@ from rqda_torch._vision.pixels import UnreadableImageError, opened
 from rqda_torch._vision.preprocessing import Preprocessing
 
 IGNORED = -100  # The label that a head skips.
-_DRAFT_SIDE = (
-    1024  # A JPEG of twice this or more is decoded at a fraction of its size, several times as fast.
-)
+# A JPEG of twice this or more is decoded at a fraction of its size, several times as fast.
+_DRAFT_SIDE = 1024
+
+Source = Path | Image.Image | np.ndarray
 
 
 class Images(Dataset[tuple[Any, ...]]):
-    """Files or 8-bit arrays, each with a label or a name, and perhaps a group.
+    """Files, Pillow images or arrays, each with a label or a name, and perhaps a group.
 
     With `skip_unreadable`, a bad file gives a black image whose label is `IGNORED`, and `problems` names it.
     """
 
     def __init__(
         self,
-        images: Sequence[Path] | np.ndarray,
+        images: Sequence[Any] | np.ndarray,
         targets: Sequence[Any],
         prepare: Preprocessing,
         groups: Sequence[str] | None = None,
@@ -47,25 +48,31 @@ class Images(Dataset[tuple[Any, ...]]):
 
     def __getitems__(self, indices: list[int]) -> list[tuple[Any, ...]]:
         """Pillow releases the interpreter while it decodes, so threads put all cores to work."""
-        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        # One Pillow image that is listed twice must not be loaded by two threads at once.
+        are_files = all(isinstance(self.images[index], Path) for index in indices)
+        with ThreadPoolExecutor(torch.get_num_threads() if are_files else 1) as pool:
             images = list(pool.map(self._read_or_skip, indices))
         return [self._item(index, image) for index, image in zip(indices, images, strict=True)]
 
     def problems(self) -> dict[str, str]:
         """What is wrong with each file that was skipped so far, by path."""
-        found = {}
-        for index in [] if self._failed is None else self._failed.nonzero()[:, 0].tolist():
-            try:
-                self._read(index)
-                found[str(self.images[index])] = f"the image {self.images[index]} changed while it was read"
-            except UnreadableImageError as error:
-                found[str(self.images[index])] = str(error)
-        return found
+        failed = [] if self._failed is None else self._failed.nonzero()[:, 0].tolist()
+        return {str(self.images[index]): self.problem(index) for index in failed}
+
+    def problem(self, index: int) -> str:
+        """What is wrong with a file that was skipped, perhaps by another process."""
+        try:
+            self._read(index)
+        except UnreadableImageError as error:
+            return str(error)
+        return f"the image {self.images[index]} changed while it was read"
 
     def _read(self, index: int) -> Image.Image:
         source = self.images[index]
         if not isinstance(source, Path):
-            return self.prepare.resized(Image.fromarray(source))
+            return self.prepare.resized(
+                source if isinstance(source, Image.Image) else Image.fromarray(source)
+            )
         with opened(source) as image:
             if self.prepare.crop_mode == "whole":
                 image.draft(None, (max(_DRAFT_SIDE, *(2 * side for side in self.prepare.shape)),) * 2)

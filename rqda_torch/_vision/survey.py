@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
@@ -42,9 +43,13 @@ class Survey:
                     paged.append(path)
         return cls(deep, paged, statistics.median(ratios or [1.0]))
 
+    @cached_property
+    def value_range(self) -> tuple[float, float] | None:
+        """Of the deep images. It decodes a sample of them."""
+        return pixels.value_range(self.deep)
+
     def levels(self) -> list[float] | None:
-        ends = pixels.value_range(self.deep)
-        return None if ends is None else pixels.levels_for(*ends)
+        return None if self.value_range is None else pixels.levels_for(*self.value_range)
 
     def warn(self, prepare: Preprocessing, is_training: bool) -> None:
         if self.paged:
@@ -57,7 +62,7 @@ class Survey:
                 f"the centre crop hides over {1 - 1 / self.ratio:.0%} of a typical image. To see all of it, "
                 "use rqda-torch fit FOLDER, or --model.preprocessing '{crop_mode: whole}'"
             )
-        if (ends := pixels.value_range(self.deep)) is not None:
+        if (ends := self.value_range) is not None:
             black, white = prepare.levels or (0, 1 if ends[1] <= 1 else 65535)
             low, high = ((end - black) / (white - black) for end in ends)
             if low < -0.25 or high > 1.25 or high - low < 0.1:

@@ -1,10 +1,7 @@
 """Data modules for `ImageClassifier`, whose preprocessing they apply."""
 
 import gzip
-import warnings
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +12,11 @@ from torchvision.datasets import FashionMNIST
 from typing_extensions import override
 
 from rqda_torch._checks.inputs import as_integer
-from rqda_torch._vision import catalogue, survey
-from rqda_torch._vision.files import Patterns, find_images
+from rqda_torch._vision.files import Patterns, find_unlabelled
 from rqda_torch._vision.images import Images
-from rqda_torch._vision.items import Item, groups_of, labels_of
+from rqda_torch._vision.items import groups_of, labels_of
 from rqda_torch._vision.preprocessing import Preprocessing
+from rqda_torch._vision.sources import ImageSources
 
 __all__ = ["DigitsData", "FashionMNISTData", "ImageFolderData"]
 
@@ -42,7 +39,7 @@ class _ImageData(LightningDataModule):
         return getattr(self.trainer.lightning_module, name)
 
 
-class ImageFolderData(_ImageData):
+class ImageFolderData(ImageSources, _ImageData):
     """Labelled image files.
 
     Args:
@@ -72,54 +69,12 @@ class ImageFolderData(_ImageData):
         exclude: list[str] | str | None = None,
         group_pattern: str | None = None,
     ) -> None:
-        super().__init__(batch_size, num_workers)
-        self.train_dir, self.val_dir, self.test_dir = train_dir, val_dir, test_dir
-        self.predict_dir, self.group_pattern = predict_dir, group_pattern
-        self.patterns = Patterns(
-            *([each] if isinstance(each, str) else each or [] for each in (include, exclude))
-        )
+        _ImageData.__init__(self, batch_size, num_workers)
+        patterns = Patterns(*([each] if isinstance(each, str) else each or [] for each in (include, exclude)))
+        ImageSources.__init__(self, train_dir, val_dir, test_dir, patterns, group_pattern)
+        self.predict_dir = predict_dir
         self.skip_unreadable = False  # If set, `problems` lists such files, and they stop nothing.
-        self._listings: dict[str, list[Item]] = {}
-        self._surveys: dict[tuple[Path, ...], survey.Survey] = {}
         self._datasets: list[Images] = []
-
-    @cached_property
-    def class_names(self) -> list[str] | None:
-        return None if self.train_dir is None else catalogue.class_names(self.items("train"))
-
-    @property
-    def has_groups(self) -> bool:
-        return self.train_dir is not None and any(item.group for item in self.items("train"))
-
-    def items(self, split: str) -> list[Item]:
-        """The path, label and group of each image of "train", "val" or "test"."""
-        own = getattr(self, f"{split}_dir")
-        if split == "train" or own is None:
-            listed = [] if self.train_dir is None else self._listing(self.train_dir)
-            return [item for item in listed if item.split == split]
-        listed = self._listing(own)
-        if all(item.split == "train" for item in listed):
-            return [replace(item, split=split) for item in listed]
-        return [item for item in listed if item.split == split]
-
-    def review(self) -> None:
-        """Warn of masks among the photos, of one file in two classes, and of leaks between the splits."""
-        for split in ("val", "test"):
-            own = getattr(self, f"{split}_dir")
-            listed = [] if self.train_dir is None else self._listing(self.train_dir)
-            if own not in (None, self.train_dir) and any(item.split == split for item in listed):
-                warnings.warn(f"{split}_dir replaces the {split} images of {self.train_dir}", stacklevel=2)
-        survey.warn_about_labels([item for split in ("train", "val", "test") for item in self.items(split)])
-
-    def surveyed(self, paths: Sequence[Path]) -> survey.Survey:
-        """What the headers of those files say."""
-        if (key := tuple(paths)) not in self._surveys:
-            self._surveys[key] = survey.Survey.of(paths)
-        return self._surveys[key]
-
-    def levels(self) -> list[float] | None:
-        """Black and white in the training images that have more than 8 bits, if there are any."""
-        return self.surveyed([item.path for item in self.items("train")]).levels()
 
     def problems(self) -> dict[str, str]:
         """What was wrong with each file that `skip_unreadable` let pass, by path."""
@@ -127,7 +82,7 @@ class ImageFolderData(_ImageData):
 
     @override
     def teardown(self, stage: str) -> None:
-        self._listings, self._surveys = {}, {}  # The files may change before the next run.
+        self.forget_files()  # They may change before the next run.
 
     @override
     def train_dataloader(self) -> DataLoader[Any]:
@@ -148,17 +103,8 @@ class ImageFolderData(_ImageData):
         """Batches of images and their paths."""
         if self.predict_dir is None:
             raise ValueError("this step needs images, but predict_dir is not set (--images)")
-        source = Path(self.predict_dir).expanduser()
-        if not (paths := [source] if source.is_file() else find_images(source, self.patterns)):
-            raise ValueError(f"found no images in {self.predict_dir}")
+        paths = find_unlabelled(Path(self.predict_dir).expanduser(), self.patterns)
         return self._files(paths, [str(path) for path in paths])
-
-    def _listing(self, source: str) -> list[Item]:
-        if source not in self._listings:
-            self._listings[source] = catalogue.read(
-                Path(source).expanduser(), self.patterns, self.group_pattern
-            )
-        return self._listings[source]
 
     def _labelled(self, split: str) -> DataLoader[Any]:
         if not (items := self.items(split)):

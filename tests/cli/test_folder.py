@@ -17,7 +17,7 @@ from photos import SMALL, read_csv, write_photos, write_weights
 from PIL import Image
 
 from rqda_torch import ImprovedRQDAHead
-from rqda_torch._cli.folder import findings
+from rqda_torch._photos import findings
 from rqda_torch.lightning import ImageClassifier
 from rqda_torch.lightning.cli import main
 

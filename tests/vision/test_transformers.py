@@ -27,7 +27,11 @@ CROPPED = {"size": {"shortest_edge": 36}, "crop_size": {"height": 32, "width": 3
 STAGED = {"hidden_sizes": [8, 12, 16, 20], "depths": [1] * 4}
 # A classifier, its processor, and the channels of its four stages.
 MODELS = {
-    "ViT": (lambda: hf.ViTForImageClassification(hf.ViTConfig(**VIT)), lambda: hf.ViTImageProcessor(**SQUARE), [16] * 4),
+    "ViT": (
+        lambda: hf.ViTForImageClassification(hf.ViTConfig(**VIT)),
+        lambda: hf.ViTImageProcessor(**SQUARE),
+        [16] * 4,
+    ),
     "ResNet": (
         lambda: hf.ResNetForImageClassification(hf.ResNetConfig(embedding_size=8, **STAGED)),
         lambda: hf.ConvNextImageProcessor(size={"shortest_edge": 32}),
@@ -46,11 +50,13 @@ MODELS = {
         [8, 16, 32, 64],
     ),
     "MobileViT, in BGR": (
-        lambda: hf.MobileViTForImageClassification(hf.MobileViTConfig(hidden_sizes=[8] * 3, initializer_range=0.1)),
+        lambda: hf.MobileViTForImageClassification(
+            hf.MobileViTConfig(hidden_sizes=[8] * 3, initializer_range=0.1)
+        ),
         lambda: hf.MobileViTImageProcessor(size={"shortest_edge": 70}, crop_size={"height": 64, "width": 64}),
-        [64, 96, 128, 640],
+        [64, 96, 128, 160],
     ),
-}  # fmt: skip
+}
 
 
 def saved(name):

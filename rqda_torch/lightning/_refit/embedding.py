@@ -8,8 +8,9 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from tqdm.auto import tqdm
 
+from rqda_torch import _ranks as ranks
 from rqda_torch._checks.devices import plain_tensors
-from rqda_torch.lightning._refit import isolation, loaders, ranks, weights
+from rqda_torch.lightning._refit import isolation, loaders, weights
 from rqda_torch.statistics import ClassStatistics
 
 Embed = Callable[[Any], tuple[Any, Any, Any]]  # A batch to its features, labels and groups.

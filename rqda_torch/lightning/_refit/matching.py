@@ -8,10 +8,11 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
+from rqda_torch import _ranks as ranks
 from rqda_torch._base import QuadraticHead
 from rqda_torch._rule.caveats import LEARNT_ROWS
 from rqda_torch.head import ImprovedRQDAHead
-from rqda_torch.lightning._refit import loaders, lookup, ranks, weights
+from rqda_torch.lightning._refit import loaders, lookup, weights
 from rqda_torch.lightning._refit.recipe import Recipe
 
 _REMEMBERED = 3  # Fits. Weight averaging takes turns between two sets of weights.

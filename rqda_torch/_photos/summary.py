@@ -1,6 +1,7 @@
 """How good a model is, in plain words."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,8 +10,10 @@ from torch import Tensor
 
 from rqda_torch._rule.recall import wilson_interval
 from rqda_torch._vision.files import counted
+from rqda_torch._vision.items import Item, groups_of
 from rqda_torch.report import FitReport
 
+_MOST_CLASSES = 30
 _LEAST_GAP = 0.03  # A smaller one is not worth a warning, however many images show it.
 
 
@@ -18,9 +21,13 @@ _LEAST_GAP = 0.03  # A smaller one is not worth a warning, however many images s
 class Measurement:
     """Of images that the fit never saw."""
 
-    split: str  # "Validation" or "Test"
+    split: str  # "val" or "test"
     rows: Tensor  # (K,)
     hits: Tensor  # (K,)
+
+    @property
+    def title(self) -> str:
+        return "Validation" if self.split == "val" else "Test"
 
     @property
     def recalls(self) -> Tensor:
@@ -36,6 +43,46 @@ class Measurement:
         return list(zip(self.recalls.tolist(), low.tolist(), high.tolist(), strict=True))
 
 
+def found(splits: dict[str, list[Item]]) -> str:
+    counts = Counter(item.label for item in splits["train"]).most_common()
+    sizes = [f"{name} {count:,}" for name, count in counts]
+    listed = ", ".join(sizes if len(sizes) <= 8 else [*sizes[:3], "...", *sizes[-3:]])
+    text = f"Found {counted(splits['train'], 'training image')} in {counted(counts, 'class')} ({listed})"
+    if groups := groups_of(splits["train"]):
+        text += f" and {counted(len(set(groups)), 'group')}"
+    for split, noun in (("val", "validation image"), ("test", "test image")):
+        if splits[split]:
+            text += f"; {counted(splits[split], noun)}"
+    return text
+
+
+def as_text(report: FitReport, measurements: Sequence[Measurement]) -> str:
+    """The errors, and a table of the recalls."""
+    lines = headlines(report, measurements)
+    lines.append("An error is the share of mistakes, with every class counting the same.\n")
+    heading, *table = recall_table(report, measurements)
+    if len(table) > _MOST_CLASSES:
+        lines.append(
+            f"The {_MOST_CLASSES} classes of lowest estimated recall; the report has all {len(table):,}:"
+        )
+        worst = sorted(report.classes, key=lambda row: row.recall)[:_MOST_CLASSES]
+        table = [table[row.label] for row in worst]
+    return "\n".join([*lines, _aligned([heading, *table])])
+
+
+def estimated_error(report: FitReport) -> float:
+    """With every class counting the same, whatever the priors."""
+    return float(1 - _estimated_recalls(report).nanmean())
+
+
+def cautions(report: FitReport, measurements: Sequence[Measurement]) -> list[str]:
+    """The head's notes speak of rows and of its own arguments, so they are reworded."""
+    remedy = "Use group_pattern (--data.group_pattern), or a group column in a labels file,"
+    notes = [note.replace("Pass groups=", remedy) for note in report.notes]
+    notes = [note.replace(" rows", " images").replace(" row ", " image ") for note in notes]
+    return [*disagreements(report, measurements), *notes]
+
+
 def headlines(report: FitReport, measurements: Sequence[Measurement]) -> list[str]:
     """What was measured comes first. Each error is a mean over the classes, so that they can be compared."""
     lines = []
@@ -43,10 +90,10 @@ def headlines(report: FitReport, measurements: Sequence[Measurement]) -> list[st
         present = int((each.rows > 0).sum())
         partly = f" of {present} of the {len(each.rows)} classes" if present < len(each.rows) else ""
         lines.append(
-            f"{each.split} error {each.error:.1%}, measured on "
+            f"{each.title} error {each.error:.1%}, measured on "
             f"{counted(int(each.rows.sum()), 'image')}{partly}"
         )
-    if math.isnan(estimate := float(1 - _estimated_recalls(report).nanmean())):
+    if math.isnan(estimate := estimated_error(report)):
         return [*lines, "Estimated error unknown: there are too few training images to tell"]
     how = "each judged while it was left out" if report.estimator == "loo" else "taken to be Gaussian"
     return [*lines, f"Estimated error {estimate:.1%}, from the training images, {how}"]
@@ -65,7 +112,7 @@ def disagreements(report: FitReport, measurements: Sequence[Measurement]) -> lis
         variances = _variance(each.recalls, each.rows) + _variance(recalls, independent)
         if abs(measured - estimated) <= max(_LEAST_GAP, 2 * float(variances[both].sum().sqrt() / both.sum())):
             continue
-        split = each.split.lower()
+        split = each.title.lower()
         cause = (
             f"The {split} images may differ from the training images, or the training images may come in "
             f"groups, such as several photos of one part (see --data.group_pattern). Trust the {split} error"
@@ -81,21 +128,27 @@ def disagreements(report: FitReport, measurements: Sequence[Measurement]) -> lis
 def recall_table(report: FitReport, measurements: Sequence[Measurement]) -> list[list[str]]:
     """A heading, then a row for each class."""
     table = [
-        ["class", "images", *(f"{each.split.lower()} recall" for each in measurements), "estimated recall"]
+        ["class", "images", *(f"{each.title.lower()} recall" for each in measurements), "estimated recall"]
     ]
-    measured = [each.intervals() for each in measurements]
-    for label, row in enumerate(report.classes):
-        intervals = [*(each[label] for each in measured), (row.recall, row.recall_low, row.recall_high)]
+    for row, intervals in zip(report.classes, recall_intervals(report, measurements), strict=True):
         worth = f" (as {row.effective_rows:,.0f})" if row.effective_rows < 0.9 * row.count else ""
-        table.append([row.name, f"{row.count:,.0f}{worth}", *(with_interval(*each) for each in intervals)])
+        table.append([row.name, f"{row.count:,.0f}{worth}", *(_with_interval(*each) for each in intervals)])
     return table
 
 
-def with_interval(recall: float, low: float, high: float) -> str:
+def recall_intervals(
+    report: FitReport, measurements: Sequence[Measurement]
+) -> list[tuple[tuple[float, float, float], ...]]:
+    """For each class, its measured recalls and then the estimated one, each with the ends of its interval."""
+    estimated = [(row.recall, row.recall_low, row.recall_high) for row in report.classes]
+    return list(zip(*(each.intervals() for each in measurements), estimated, strict=True))
+
+
+def _with_interval(recall: float, low: float, high: float) -> str:
     return "unknown" if math.isnan(recall) else f"{recall:.0%} ({low:.0%} to {high:.0%})"
 
 
-def aligned(table: list[list[str]]) -> str:
+def _aligned(table: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     rows = ([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])] for name, *cells in table)
     return "\n".join("  ".join(row) for row in rows)

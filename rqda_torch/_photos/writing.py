@@ -1,15 +1,12 @@
-"""Write files whole or not at all, and read checkpoints."""
+"""Write files whole or not at all."""
 
 import os
-import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch.plugins import TorchCheckpointIO
-from typing_extensions import override
 
 
 def writable(name: str | Path, beside: str | Path | None = None) -> Path:
@@ -44,26 +41,13 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-class WholeCheckpoints(TorchCheckpointIO):
-    """Lightning drafts a checkpoint in the temporary folder, and from another disk that is a slow copy."""
-
-    @override
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        if "://" in str(path):
-            return super().save_checkpoint(checkpoint, path, storage_options)
-        with replacing(writable(path)) as draft, draft.open("wb") as file:
-            try:
-                torch.save(checkpoint, file)
-            except RuntimeError as error:  # It is how torch reports a full disk.
-                raise OSError(error.__context__ or error) from None
+def write_checkpoint(checkpoint: dict[str, Any], path: str | Path) -> None:
+    with replacing(writable(path)) as draft, draft.open("wb") as file:
+        try:
+            torch.save(checkpoint, file)
+        except RuntimeError as error:  # It is how torch reports a full disk.
+            raise OSError(error.__context__ or error) from None
 
 
-def read_checkpoint(path: str | Path) -> dict[str, Any]:
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"the checkpoint {path} does not exist")
-    try:
-        checkpoint = torch.load(path, "cpu", weights_only=True)
-        checkpoint["hyper_parameters"]["preprocessing"]
-    except (RuntimeError, OSError, EOFError, LookupError, TypeError, pickle.UnpicklingError) as error:
-        raise ValueError(f"{path} is damaged, or is not a checkpoint of rqda-torch fit") from error
-    return checkpoint
+def report_beside(checkpoint: Path) -> Path:
+    return writable(checkpoint.with_suffix(".html"), beside=checkpoint)

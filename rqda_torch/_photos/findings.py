@@ -1,14 +1,17 @@
 """What the held-out scores and the features say of single images."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from rqda_torch._vision.items import Item
+
 FALSE_ALARMS = 0.01
 _SKETCH_WIDTH = 256
-_BLOCK_ELEMENTS = 2**24
+_BLOCK_ROWS = 256
 _BACKGROUND_RANK = 10
 _DUPLICATE = 0.25  # The squared distance to a near duplicate, as a share of that to the 10th nearest image.
 
@@ -18,6 +21,16 @@ class Suspect(NamedTuple):
     rival: int  # The class that it looks like.
     rival_probability: float
     own_probability: float
+
+
+@dataclass(frozen=True)
+class Findings:
+    items: list[Item]  # A row is an index into these. The training images come first.
+    levels: list[float] | None  # Black and white, for showing images of more than 8 bits.
+    confusion: Tensor  # (K, K): of the first measurement, or else of the training images while left out.
+    suspects: list[Suspect]
+    duplicates: list[tuple[int, int]]
+    unfamiliar_above: float | None
 
 
 def suspects(logits: Tensor, labels: Tensor) -> list[Suspect]:
@@ -58,9 +71,10 @@ def near_duplicates(features: Tensor) -> list[tuple[int, int]]:
     if len(features) < 4:
         return []
     mixing = torch.randn(features.shape[1], _SKETCH_WIDTH, generator=torch.Generator().manual_seed(0))
-    sketch = (features - features.mean(0)) @ mixing.to(features)  # It keeps distances, and is quick.
+    mean, mixing = features.mean(0), mixing.to(features)  # A random projection keeps distances, and is quick.
+    sketch = torch.cat([(block - mean) @ mixing for block in features.split(_BLOCK_ROWS)])
     rank, pairs = min(_BACKGROUND_RANK, len(features) - 1), {}
-    for rows in torch.arange(len(sketch)).split(max(1, _BLOCK_ELEMENTS // len(sketch))):
+    for rows in torch.arange(len(sketch)).split(_BLOCK_ROWS):
         apart = torch.cdist(sketch[rows], sketch).square_().scatter_(1, rows[:, None], torch.inf)
         distances, nearest = apart.topk(rank, largest=False)
         ratios = distances[:, 0] / distances[:, -1]

@@ -1,1 +1,0 @@
-"""`rqda-torch fit FOLDER`. `command` lists its steps."""

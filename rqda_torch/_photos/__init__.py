@@ -1,0 +1,1 @@
+"""From labelled photos to a fitted model and its report. `pipeline.fit` lists the steps."""

@@ -1,0 +1,117 @@
+"""Embeddings on disk, under a hash of the image's bytes and of all that turns those into features."""
+
+import hashlib
+import math
+import os
+import sqlite3
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+
+_DIGEST_BYTES = 32
+_LIMIT_VARIABLE, _USUAL_LIMIT = "RQDA_TORCH_CACHE_GB", 2.0
+_OWN_FILES = "[0-9a-f]" * 32 + ".sqlite"
+# A deletion shrinks the file. No write waits for the disk, since the checksums catch what a crash damages.
+_SCHEMA = """
+PRAGMA auto_vacuum = FULL;
+PRAGMA synchronous = OFF;
+CREATE TABLE IF NOT EXISTS features (image BLOB PRIMARY KEY, used REAL, entry BLOB);
+"""
+
+
+def default_folder() -> Path:
+    """The platform's, unless there is one where release 0.1 kept it on every platform."""
+    earlier = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "rqda-torch")
+    return earlier if earlier.is_dir() else platformdirs.user_cache_path("rqda-torch", appauthor=False)
+
+
+def size_limit() -> float:
+    """In bytes."""
+    setting = os.environ.get(_LIMIT_VARIABLE) or _USUAL_LIMIT
+    with suppress(ValueError):
+        if float(setting) >= 0:
+            return float(setting) * 1e9
+    raise ValueError(f"{_LIMIT_VARIABLE} must be a number of gigabytes, not {setting!r}")
+
+
+class Cache:
+    """One SQLite file for each recipe. Each entry has a checksum, and any fault counts as a miss."""
+
+    def __init__(self, folder: Path, recipe: bytes) -> None:
+        self._path, self._recipe = folder / f"{recipe.hex()[:32]}.sqlite", recipe
+        self._limit, self._is_writable = size_limit(), True
+
+    def read(self, images: Sequence[bytes | None], rows: np.ndarray) -> np.ndarray:
+        """Fill the `rows` of the images that it holds, and return a mask of those."""
+        found = np.zeros(len(images), dtype=bool)
+
+        def look_up(database: sqlite3.Connection) -> None:
+            for row, image in enumerate(images):
+                for (entry,) in database.execute("SELECT entry FROM features WHERE image = ?", [image]):
+                    if (
+                        image
+                        and isinstance(entry, bytes)
+                        and entry == self._sealed(image, entry[_DIGEST_BYTES:])
+                    ):
+                        rows[row], found[row] = np.frombuffer(entry, "<f4", offset=_DIGEST_BYTES), True
+            uses = ((time.time(), images[row]) for row in found.nonzero()[0])
+            database.executemany("UPDATE features SET used = ? WHERE image = ?", uses)
+
+        if os.path.exists(self._path):
+            self._attempt(look_up)
+        return found
+
+    def write(self, features: Mapping[bytes, np.ndarray]) -> None:
+        def insert(database: sqlite3.Connection) -> None:
+            database.executescript(_SCHEMA)
+            entries = (
+                (image, time.time(), self._sealed(image, row.astype("<f4").tobytes()))
+                for image, row in features.items()
+            )
+            database.executemany("REPLACE INTO features VALUES (?, ?, ?)", entries)
+
+        if features and self._is_writable and self._attempt(insert) and (error := self._attempt(insert)):
+            self._is_writable = False
+            warnings.warn(f"cannot keep the embeddings in {self._path.parent}: {error}", stacklevel=1)
+
+    def trim(self) -> None:
+        """Down to the size limit, least recently used first: the files of other recipes, then own entries."""
+        with suppress(OSError):  # Another run may be trimming too.
+            files = {path: path.stat() for path in self._path.parent.glob(_OWN_FILES)}
+            size = sum(status.st_size for status in files.values())
+            for path in sorted(files.keys() - {self._path}, key=lambda path: files[path].st_mtime):
+                if size > self._limit:
+                    path.unlink()
+                    size -= files[path].st_size
+            if size > self._limit:
+                self._attempt(lambda database: _drop_oldest(database, 1 - 0.9 * self._limit / size))
+
+    def _sealed(self, image: bytes, values: bytes) -> bytes:
+        return hashlib.sha256(self._recipe + image + values).digest() + values
+
+    def _attempt(self, job: Callable[[sqlite3.Connection], None]) -> Exception | None:
+        """What went wrong, if anything. A damaged file is removed, so that the next attempt starts afresh."""
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                with closing(sqlite3.connect(self._path, timeout=30)) as database, database:
+                    job(database)
+            except (sqlite3.Error, UnicodeDecodeError) as error:
+                sound = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_FULL)
+                if getattr(error, "sqlite_errorcode", 0) & 0xFF not in sound:
+                    self._path.unlink(missing_ok=True)
+                return error
+        except OSError as error:
+            return error
+        return None
+
+
+def _drop_oldest(database: sqlite3.Connection, share: float) -> None:
+    (count,) = database.execute("SELECT count(*) FROM features").fetchone()
+    oldest = "SELECT image FROM features ORDER BY used LIMIT ?"
+    database.execute(f"DELETE FROM features WHERE image IN ({oldest})", [math.ceil(share * count)])

@@ -1,0 +1,176 @@
+"""Features of image files: from the cache where it has them, else through a trainer's devices."""
+
+import hashlib
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+from tqdm.auto import tqdm
+from typing_extensions import override
+
+from rqda_torch import _ranks as ranks
+from rqda_torch._photos.cache import Cache
+from rqda_torch._vision.folding import for_inference
+from rqda_torch._vision.images import IGNORED, Images
+from rqda_torch._vision.preprocessing import Preprocessing
+from rqda_torch._vision.survey import content_digest
+
+_REVISION = 1  # Raise it if the same file and settings come to give other features.
+_LIBRARIES = ("torch", "torchvision", "pillow", "timm", "transformers")
+
+
+@dataclass(frozen=True)
+class Machine:
+    """Where and how the backbone runs."""
+
+    trainer: Trainer | None  # By default, one device of the best kind.
+    batch_size: int
+    num_workers: int
+    cache_folder: Path | None
+    shows_progress: bool
+
+
+@dataclass(frozen=True)
+class Embedded:
+    features: Tensor  # (n, p), float32; zero for a file that could not be read
+    problems: dict[int, str]  # What is wrong with each such file, by row
+    cached: int
+
+
+def embed(
+    backbone: nn.Module, description: object, prepare: Preprocessing, paths: list[Path], machine: Machine
+) -> Embedded:
+    """`description` is what the backbone's `repr` and weights leave out, such as its name."""
+    with _quiet_lightning():
+        trainer = machine.trainer or Trainer(
+            devices=1, logger=False, enable_progress_bar=False, enable_checkpointing=False
+        )
+        cache = None
+        if machine.cache_folder is not None:
+            cache = Cache(machine.cache_folder, _recipe(backbone, description, prepare, trainer))
+        embedder = _Embedder(backbone, Images(paths, range(len(paths)), prepare, None, True), cache, machine)
+        cached = int(embedder.is_done.sum())
+        # A rank cannot know what the others' caches lack, so several ranks always meet.
+        if cached < len(paths) or trainer.world_size > 1:
+            if is_spawned(trainer):
+                embedder.features.share_memory_(), embedder.is_done.share_memory_()
+            try:
+                trainer.predict(embedder, return_predictions=False)
+            finally:
+                if cache is not None:
+                    cache.trim()
+    if len(overflown := (~embedder.features.sum(1).isfinite()).nonzero()):
+        raise ValueError(
+            f"the backbone gives NaN or infinite features for {paths[int(overflown[0])]}. Check its weights, "
+            "and the trainer's precision (--trainer.precision)"
+        )
+    unread = (~embedder.is_done).nonzero()[:, 0].tolist()
+    return Embedded(embedder.features, {row: embedder.images.problem(row) for row in unread}, cached)
+
+
+def is_spawned(trainer: Trainer) -> bool:
+    """Whether its loops run in other processes, from which only shared tensors and weights come back."""
+    return "MultiProcessing" in type(trainer.strategy.launcher).__name__
+
+
+class _Embedder(LightningModule):
+    """Fills a table on the CPU, and caches each batch at once, so that a stopped run loses nothing."""
+
+    def __init__(self, backbone: nn.Module, images: Images, cache: Cache | None, machine: Machine) -> None:
+        super().__init__()
+        self.network, self.images, self._cache = backbone, images, cache
+        self._loading = {"batch_size": machine.batch_size, "num_workers": machine.num_workers}
+        self._shows_progress = machine.shows_progress
+        self.placeholder = nn.Parameter(torch.zeros(()))  # DDP refuses a module with nothing to train.
+        self.features = torch.zeros(
+            len(images), _width(backbone, images.prepare), dtype=torch.float32, device="cpu"
+        )
+        self.is_done = torch.zeros(len(images), dtype=torch.bool, device="cpu")
+        if cache is not None:
+            self._stamps = [_stamp(path) for path in images.images]
+            self._digests = [content_digest(path) for path in images.images]
+            self.is_done.numpy()[:] = cache.read(self._digests, self.features.numpy())
+
+    @override
+    def setup(self, stage: str) -> None:
+        """A copy runs, so that the trainer's device and precision cannot reach the model."""
+        self.network = for_inference(self.network, self.images.prepare.shape)
+        self._missing = sorted(set().union(*ranks.gather((~self.is_done).nonzero()[:, 0].tolist())))
+
+    @override
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return DataLoader(torch.utils.data.Subset(self.images, self._missing), **self._loading)
+
+    @override
+    def on_predict_start(self) -> None:
+        is_quiet = not (self._shows_progress and self.trainer.is_global_zero)
+        self._bar = tqdm(
+            desc="Embedding", total=len(self._missing), unit=" images", leave=False, disable=is_quiet or None
+        )
+
+    @override
+    def predict_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
+        features, rows = self.network(batch[0]).flatten(1).float().cpu(), batch[1].cpu()
+        self._bar.update(len(rows) * self.trainer.world_size)
+        features, rows = features[rows != IGNORED], rows[rows != IGNORED]
+        self.features[rows], self.is_done[rows] = features, True
+        if self._cache is not None:  # A file that has changed since must not be kept under its old hash.
+            same = (row for row in rows.tolist() if _stamp(self.images.images[row]) == self._stamps[row])
+            self._cache.write(
+                {digest: self.features[row].numpy() for row in same if (digest := self._digests[row])}
+            )
+
+    @override
+    def on_predict_end(self) -> None:
+        self._bar.close()
+        if self.trainer.world_size > 1:
+            rows = torch.tensor(self._missing, dtype=torch.int64)
+            rows = rows[self.is_done[rows]]
+            for theirs, features in ranks.gather((rows, self.features[rows])):
+                self.features[theirs], self.is_done[theirs] = features, True
+
+
+def _width(backbone: nn.Module, prepare: Preprocessing) -> int:
+    with torch.no_grad():
+        return backbone(next(backbone.parameters()).new_zeros(1, 3, *prepare.shape)).numel()
+
+
+def _stamp(path: Path) -> tuple[int, ...] | None:
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return None
+
+
+def _recipe(backbone: nn.Module, description: object, prepare: Preprocessing, trainer: Trainer) -> bytes:
+    """A hash of the network, its weights, the preprocessing, the arithmetic, and the libraries' versions."""
+    versions = [each.version for name in _LIBRARIES for each in metadata.distributions(name=name)]
+    device = trainer.strategy.root_device.type
+    settings = _REVISION, description, backbone, prepare, trainer.precision, device, versions
+    digest = hashlib.sha256(repr(settings).encode())
+    for tensor in backbone.state_dict().values():
+        digest.update(tensor.cpu().flatten().view(torch.uint8).numpy())
+    return digest.digest()
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Its notices and advice are about training loops."""
+    logger = logging.getLogger("lightning.pytorch.utilities.rank_zero")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            yield
+    finally:
+        logger.setLevel(level)

@@ -1,0 +1,101 @@
+"""How good a model of photos is: measured on held-out images, and estimated from the training images."""
+
+import warnings
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from rqda_torch._photos import findings, page, summary
+from rqda_torch._photos.summary import Measurement
+from rqda_torch._vision.items import Item, groups_of, labels_of
+from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.report import FitReport
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    """What `ImageClassifier.from_images` found. `print` it for the summary that the command line gives.
+
+    Attributes:
+        report: The head's own report, with the names of the classes.
+        warnings: All that should be known before the errors are trusted.
+        unreadable: What is wrong with each file that was left out.
+    """
+
+    report: FitReport
+    warnings: list[str]
+    unreadable: list[str]
+    measurements: list[Measurement] = field(kw_only=True)
+    images: findings.Findings = field(kw_only=True)
+    settings: str = field(kw_only=True)
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """The balanced error that was measured on "val" and on "test", for those that have images."""
+        return {each.split: each.error for each in self.measurements}
+
+    @property
+    def estimated_error(self) -> float:
+        """The balanced error of the training images while each was left out; NaN if they are too few."""
+        return summary.estimated_error(self.report)
+
+    def html(self, title: str = "Report") -> str:
+        """The report as one page, with thumbnails of the files that it names."""
+        notices = [*self.warnings, *self.unreadable[: page.MOST_PROBLEMS]]
+        return page.render(title, self.settings, notices, self.report, self.measurements, self.images)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self.report, self.measurements)
+
+
+def evaluate(
+    head: ImprovedRQDAHead,
+    names: list[str],
+    items: list[Item],
+    rows: Tensor,
+    notes: list[str],
+    unreadable: list[str],
+    settings: str,
+    levels: list[float] | None,
+) -> Evaluation:
+    """`items` and their `rows` start with those that `head` was fitted to. It warns of what it finds."""
+    labels = torch.tensor(labels_of(items, names))
+    training = [item for item in items if item.split == "train"]
+    known = labels[: len(training)]
+    logits, ood_scores = _held_out_scores(head, rows[: len(training)], known, groups_of(training))
+
+    confusions = {}
+    for split in ("val", "test"):
+        if own := [row for row, item in enumerate(items) if item.split == split]:
+            confusions[split] = findings.confusion(labels[own], head.predict(rows[own]).cpu(), len(names))
+    measurements = [Measurement(split, each.sum(1), each.diagonal()) for split, each in confusions.items()]
+    scored = ~logits.isnan().any(1)
+    left_out = findings.confusion(known[scored], logits[scored].argmax(1), len(names))
+    images = findings.Findings(
+        items=items,
+        levels=levels,
+        confusion=next(iter(confusions.values()), left_out),
+        suspects=findings.suspects(logits, known),
+        duplicates=findings.near_duplicates(rows),
+        unfamiliar_above=None if ood_scores is None else findings.unfamiliar_above(ood_scores, known),
+    )
+
+    report = head.report(names)
+    for caution in (cautions := summary.cautions(report, measurements)):
+        warnings.warn(caution, stacklevel=1)
+    return Evaluation(
+        report, [*cautions, *notes], unreadable, measurements=measurements, images=images, settings=settings
+    )
+
+
+def _held_out_scores(
+    head: ImprovedRQDAHead, rows: Tensor, labels: Tensor, groups: list[str] | None
+) -> tuple[Tensor, Tensor | None]:
+    """Logits and `ood_score`s. Only "loo" has them, so for another estimator a default head gives logits."""
+    if head.estimator == "loo":
+        logits, ood_scores = head.held_out_logits_and_ood_score(rows, labels, groups=groups)
+        return logits.cpu(), ood_scores.cpu()
+    with warnings.catch_warnings(action="ignore"):
+        default = ImprovedRQDAHead(head.in_features, head.num_classes).fit(rows, labels, groups=groups)
+    return default.held_out_logits(rows, labels, groups=groups).cpu(), None

@@ -1,0 +1,90 @@
+"""Choose what to pool from the backbone, by the head's own held-out scores."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.vision import PooledStages
+
+
+class FeatureSet(NamedTuple):
+    """The arguments of `PooledStages.select`, and the `last_weight` of its `standardise`."""
+
+    stages: list[int]
+    spreads: list[int]
+    centres: list[int]
+    last_weight: float = 1.0
+
+
+class Chosen(NamedTuple):
+    backbone: nn.Module
+    head: ImprovedRQDAHead  # Fitted to the training rows.
+    features: Tensor  # Of all images, as `backbone` gives them.
+
+
+# Early stages and spreads see textures and small defects. Centres suit a subject in the middle.
+_TEXTURES = FeatureSet([1, 2, 3, 4], [1, 2, 3], [], last_weight=0.6)
+_SUBJECTS = FeatureSet([1, 2, 3, 4], [1, 2, 3], [2, 3, 4])
+_NARROWER_SUBJECTS = FeatureSet([1, 2, 3], [1, 2, 3], [4])
+_WIDEST = 4096  # Features. The time of a fit grows with their cube.
+
+
+def candidates(backbone: nn.Module, may_choose: bool) -> tuple[nn.Module, list[FeatureSet]]:
+    """A backbone that gives every candidate's features, unscaled, and the candidates."""
+    if not isinstance(backbone, PooledStages):
+        return backbone, []
+    sets = [pooled_by(backbone)]
+    if may_choose:
+        is_narrow = _pooling(backbone, _SUBJECTS).out_features <= _WIDEST
+        sets = [_TEXTURES, _SUBJECTS if is_narrow else _NARROWER_SUBJECTS]
+    stages, spreads, centres = ([stage for each in sets for stage in each[kind]] for kind in range(3))
+    return _pooling(backbone, FeatureSet(stages, spreads, centres)), sets
+
+
+def choose(
+    backbone: nn.Module,
+    sets: list[FeatureSet],
+    features: Tensor,
+    training: int,
+    fit: Callable[[Tensor], ImprovedRQDAHead],
+) -> Chosen:
+    """`fit` a head to each set of the first `training` rows, and keep that of the lowest held-out loss."""
+    if not isinstance(backbone, PooledStages):
+        return Chosen(backbone, fit(features[:training]), features)
+    blocks = dict(zip(backbone.blocks, features.split(list(backbone.blocks.values()), 1), strict=True))
+
+    def columns(pooled: PooledStages, rows: slice) -> Tensor:
+        return torch.cat([blocks[block][rows] for block in pooled.blocks], 1)
+
+    def attempt(feature_set: FeatureSet) -> tuple[PooledStages, ImprovedRQDAHead]:
+        pooled = _pooling(backbone, feature_set)
+        return pooled, fit(pooled.standardise(columns(pooled, slice(training)), feature_set.last_weight))
+
+    pooled, head = min(map(attempt, sets), key=lambda fitted: _held_out_loss(fitted[1]))
+    return Chosen(pooled, head, columns(pooled, slice(None)).mul_(pooled.scales.to(features)))
+
+
+def pooled_by(backbone: PooledStages) -> FeatureSet:
+    def stages(wanted: str) -> list[int]:
+        return [stage for kind, stage in backbone.blocks if kind == wanted]
+
+    return FeatureSet(stages("mean"), stages("spread"), stages("centre"))
+
+
+def _pooling(backbone: PooledStages, feature_set: FeatureSet) -> PooledStages:
+    """A copy on the same network, which pools as much of `feature_set` as that has stages for."""
+    stages, spreads, centres = (
+        [stage for stage in wanted if stage in backbone.available_stages] for wanted in feature_set[:3]
+    )
+    shared = {id(backbone.extractor): backbone.extractor}
+    return copy.deepcopy(backbone, shared).select(stages, spreads=spreads, centres=centres)
+
+
+def _held_out_loss(head: ImprovedRQDAHead) -> float:
+    loss = next(each.loss for each in head.report().candidates if each.chosen)
+    return math.inf if math.isnan(loss) else loss

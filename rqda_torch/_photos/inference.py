@@ -1,0 +1,92 @@
+"""Classify images in the calling process, on the device that the model is on."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from rqda_torch._photos.predictions import Predictions
+from rqda_torch._vision.files import Patterns, find_unlabelled
+from rqda_torch._vision.folding import for_inference
+from rqda_torch._vision.images import IGNORED, Images, Source
+from rqda_torch._vision.preprocessing import Preprocessing
+from rqda_torch._vision.survey import Survey
+from rqda_torch.exceptions import UnreadableImagesWarning
+from rqda_torch.head import ImprovedRQDAHead
+
+_ARRAYS = {("uint8", (3,)), ("uint8", (4,)), ("uint8", ()), ("uint16", ())}  # RGB, RGBA and grey.
+_WORTH_A_FAST_COPY = 64  # Images. For fewer, making the copy takes longer than it saves.
+
+
+def classify(head: ImprovedRQDAHead, features: Tensor, limit: float | None) -> tuple[Tensor, Tensor | None]:
+    """Logits, and whether each row's `ood_score` exceeds `limit`, if there is one."""
+    if limit is None:
+        return head(features), None
+    logits, ood_scores = head.logits_and_ood_score(features)
+    return logits, ood_scores > limit
+
+
+@torch.no_grad()
+def predict(
+    backbone: nn.Module,
+    head: ImprovedRQDAHead,
+    prepare: Preprocessing,
+    class_names: list[str],
+    limit: float | None,
+    images: Any,
+    batch_size: int,
+) -> Predictions:
+    """A file of a folder that cannot be read is left out. In a list it is an error, as rows must match."""
+    sources, is_listed = _sources(images)
+    Survey.of([each for each in sources if isinstance(each, Path)]).warn(prepare, is_training=False)
+    dataset = Images(sources, range(len(sources)), prepare, skip_unreadable=not is_listed)
+    network = for_inference(backbone, prepare.shape) if len(sources) >= _WORTH_A_FAST_COPY else backbone
+    like = next(network.parameters())
+    kept: list[int] = []
+    answers = [classify(head, torch.empty(0, head.in_features), limit)]
+    for batch, rows in DataLoader(dataset, batch_size, generator=torch.Generator()):
+        is_read = rows != IGNORED
+        answers.append(classify(head, network(batch.to(like)).flatten(1)[is_read], limit))
+        kept += rows[is_read].tolist()
+    if problems := list(dataset.problems().values()):
+        warnings.warn(UnreadableImagesWarning(problems), stacklevel=4)
+    logits, flags = zip(*answers, strict=True)
+    return Predictions(
+        paths=[str(sources[row]) if isinstance(sources[row], Path) else None for row in kept],
+        probabilities=torch.cat(logits).softmax(1).cpu(),
+        unfamiliar=None if limit is None else torch.cat(flags).cpu(),
+        class_names=class_names,
+        unreadable=problems,
+    )
+
+
+def _sources(images: Any) -> tuple[list[Source], bool]:
+    """The images, and whether the caller listed them one by one."""
+    if isinstance(images, str | os.PathLike):
+        paths = find_unlabelled(path := Path(images).expanduser(), Patterns())
+        return list(paths), paths == [path]
+    is_one = not isinstance(images, Iterable) or (isinstance(images, np.ndarray) and images.ndim < 4)
+    return [_source(each) for each in ([images] if is_one or isinstance(images, Tensor) else images)], True
+
+
+def _source(image: Any) -> Source:
+    if isinstance(image, str | os.PathLike):
+        return Path(image).expanduser()
+    if isinstance(image, Image.Image):
+        return image
+    if isinstance(image, np.ndarray) and image.ndim >= 2 and (image.dtype.name, image.shape[2:]) in _ARRAYS:
+        return image
+    found = type(image).__name__ + (
+        f" of {image.dtype}, {tuple(image.shape)}" if hasattr(image, "dtype") else ""
+    )
+    raise TypeError(
+        "an image must be a path, a Pillow image, or a uint8 RGB array (height, width, 3), not a "
+        f"{found}. For a tensor that is already preprocessed, call the model itself"
+    )

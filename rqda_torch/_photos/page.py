@@ -1,0 +1,84 @@
+"""The HTML report: what goes into the template `report.html`. It is one file, with no script."""
+
+import base64
+import io
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jinja2
+
+from rqda_torch._photos import summary
+from rqda_torch._photos.findings import Findings
+from rqda_torch._vision import pixels
+from rqda_torch._vision.files import counted
+from rqda_torch._vision.items import Item
+from rqda_torch.report import FitReport
+
+MOST_PROBLEMS = 20
+_MOST_CLASSES = 30
+_THUMBNAIL = 320  # Pixels: twice the width that is shown.
+
+
+def render(
+    title: str,
+    settings: str,
+    warnings: Sequence[str],
+    report: FitReport,
+    measurements: Sequence[summary.Measurement],
+    findings: Findings,
+) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("rqda_torch._photos", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        counted=counted, percent=_percent, thumbnail=partial(_thumbnail, levels=findings.levels)
+    )
+    heading, *table = summary.recall_table(report, measurements)
+    return environment.get_template("report.html").render(
+        title=title,
+        settings=settings,
+        warnings=warnings,
+        headlines=summary.headlines(report, measurements),
+        names=[row.name for row in report.classes],
+        recall_heading=heading,
+        recalls=zip(table, summary.recall_intervals(report, measurements), strict=True),
+        matrix=_most_confused(findings),
+        matrix_source=measurements[0].title if measurements else None,
+        findings=findings,
+    )
+
+
+def _most_confused(findings: Findings) -> dict[str, Any]:
+    """The labels of the classes with the most confusion, and their rows of counts and of shares."""
+    counts = findings.confusion
+    shares = counts / counts.sum(1, keepdim=True).clamp(min=1)
+    trouble = shares.sum(0) + shares.sum(1) - 2 * shares.diagonal()
+    shown = trouble.argsort(descending=True, stable=True)[:_MOST_CLASSES].sort().values
+    return {
+        "labels": shown.tolist(),
+        "counts": counts[shown][:, shown].tolist(),
+        "shares": shares[shown][:, shown].tolist(),
+    }
+
+
+def _percent(share: float, decimals: int = 0) -> str:
+    return f"{share:.{decimals}%}"
+
+
+def _thumbnail(item: Item, levels: list[float] | None) -> str | None:
+    """A JPEG in base 64, or None if the file can no longer be read."""
+    encoded = io.BytesIO()
+    try:
+        with pixels.opened(item.path) as image:
+            image.draft(None, (_THUMBNAIL, _THUMBNAIL))
+            small = pixels.to_rgb(image, levels)
+            small.thumbnail((_THUMBNAIL, _THUMBNAIL))
+            small.save(encoded, "JPEG", quality=80)
+    except pixels.UnreadableImageError:
+        return None
+    return base64.b64encode(encoded.getvalue()).decode()

@@ -1,0 +1,79 @@
+"""The training, validation and test images of one job."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+from rqda_torch._vision import catalogue, survey
+from rqda_torch._vision.files import Patterns
+from rqda_torch._vision.items import Item
+
+SPLIT_NAMES = ("train", "val", "test")
+
+
+class ImageSources:
+    """Lists each source once. `ImageFolderData` describes the arguments."""
+
+    def __init__(
+        self,
+        train_dir: str | None,
+        val_dir: str | None,
+        test_dir: str | None,
+        patterns: Patterns,
+        group_pattern: str | None,
+    ) -> None:
+        self.train_dir, self.val_dir, self.test_dir = train_dir, val_dir, test_dir
+        self.patterns, self.group_pattern = patterns, group_pattern
+        self.forget_files()
+
+    @cached_property
+    def class_names(self) -> list[str] | None:
+        return None if self.train_dir is None else catalogue.class_names(self.items("train"))
+
+    @property
+    def has_groups(self) -> bool:
+        return self.train_dir is not None and any(item.group for item in self.items("train"))
+
+    def items(self, split: str) -> list[Item]:
+        """The path, label and group of each image of "train", "val" or "test"."""
+        own = getattr(self, f"{split}_dir")
+        if split == "train" or own is None:
+            listed = [] if self.train_dir is None else self._listing(self.train_dir)
+            return [item for item in listed if item.split == split]
+        listed = self._listing(own)
+        if all(item.split == "train" for item in listed):
+            return [replace(item, split=split) for item in listed]
+        return [item for item in listed if item.split == split]
+
+    def review(self) -> None:
+        """Warn of masks among the photos, of one file in two classes, and of leaks between the splits."""
+        for split in ("val", "test"):
+            own = getattr(self, f"{split}_dir")
+            listed = [] if self.train_dir is None else self._listing(self.train_dir)
+            if own not in (None, self.train_dir) and any(item.split == split for item in listed):
+                warnings.warn(f"{split}_dir replaces the {split} images of {self.train_dir}", stacklevel=2)
+        survey.warn_about_labels([item for split in SPLIT_NAMES for item in self.items(split)])
+
+    def surveyed(self, paths: Sequence[Path]) -> survey.Survey:
+        """What the headers of those files say."""
+        if (key := tuple(paths)) not in self._surveys:
+            self._surveys[key] = survey.Survey.of(paths)
+        return self._surveys[key]
+
+    def levels(self) -> list[float] | None:
+        """Black and white in the training images that have more than 8 bits, if there are any."""
+        return self.surveyed([item.path for item in self.items("train")]).levels()
+
+    def forget_files(self) -> None:
+        """List the sources afresh when they are next needed."""
+        self._listings: dict[str, list[Item]] = {}
+        self._surveys: dict[tuple[Path, ...], survey.Survey] = {}
+
+    def _listing(self, source: str) -> list[Item]:
+        if source not in self._listings:
+            self._listings[source] = catalogue.read(
+                Path(source).expanduser(), self.patterns, self.group_pattern
+            )
+        return self._listings[source]
