@@ -57,9 +57,10 @@ class Scorer:
     def distances(self, rows: Tensor) -> Tensor:
         """q, or √q for the leave-one-out rule: `(n, p)` to `(n, classes present)`."""
         z = rows - self.centre if self.shift is None else rows
-        y = _product(z, self.projection, self.shift)
+        y = fast_linear(z, self.projection, self.shift)
         own = [
-            F.linear(_square(_product(y, factors, offsets)), signs) for factors, offsets, signs in self.blocks
+            F.linear(_square(fast_linear(y, factors, offsets)), signs)
+            for factors, offsets, signs in self.blocks
         ]
         q = torch.cat(own, 1) + F.linear(y, self.linear, self.constant)
         squares = _square(y)
@@ -103,7 +104,7 @@ def _square(values: Tensor) -> Tensor:
     return values.square() if values.requires_grad or is_recording() else values.square_()
 
 
-def _product(rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+def fast_linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`F.linear`. A large float32 product on a CPU runs as a 1×1 convolution, whose kernels are faster."""
     if is_recording() or not (rows.is_cpu and rows.dtype == torch.float32 and len(rows) >= 256):
         return F.linear(rows, weight, bias)

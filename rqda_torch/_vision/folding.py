@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.fx.experimental.optimization import fuse
 
+from rqda_torch._rule.scorer import fast_linear
+
 
 class _ChannelsLast(nn.Module):
     def __init__(self, network: Any) -> None:
@@ -18,8 +20,16 @@ class _ChannelsLast(nn.Module):
         return self.network(images.contiguous(memory_format=torch.channels_last))
 
 
+class _FastLinear(nn.Linear):
+    """Linear layers take three quarters of a transformer's time."""
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        rows = fast_linear(tokens.flatten(0, -2), self.weight, self.bias)
+        return rows.unflatten(0, tokens.shape[:-1])
+
+
 def for_inference(network: nn.Module, shape: list[int]) -> nn.Module:
-    """With BatchNorm folded in and channels last, as far as a trial image shows that nothing changes."""
+    """With BatchNorm folded in, channels last and faster products, if a trial image shows no change."""
     like = next(network.parameters())
     trial = torch.linspace(-2, 2, 3 * shape[0] * shape[1]).mul(999).sin().view(1, 3, *shape).to(like)
     with torch.no_grad():
@@ -27,6 +37,9 @@ def for_inference(network: nn.Module, shape: list[int]) -> nn.Module:
         for transform in (_folded, copy.deepcopy):
             with suppress(Exception):  # A network that cannot be traced, or cannot take that layout.
                 faster = _ChannelsLast(transform(network)).eval()
+                for layer in faster.modules():
+                    if type(layer) is nn.Linear:
+                        layer.__class__ = _FastLinear
                 if (faster(trial) - expected).norm() <= 1e-4 * expected.norm():
                     return faster
     return copy.deepcopy(network)
