@@ -9,7 +9,8 @@ import torch
 from PIL import Image
 
 COLOURS = {"=1+1": (200, 40, 40), "bébé": (40, 200, 40), "猫": (40, 40, 200)}
-SMALL = ["--model.backbone=timm/test_resnet", "--model.weights=weights.pt", "--model.image_size=32"]
+SETTINGS = {"backbone": "timm/test_resnet", "weights": "weights.pt", "image_size": 32}
+SMALL = [f"--model.{name}={value}" for name, value in SETTINGS.items()]
 
 
 def write_weights():

@@ -1,0 +1,53 @@
+"""Where embeddings are kept, and how many."""
+
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+import pytest
+
+from rqda_torch._photos.cache import Cache, default_folder
+
+
+def fill(recipe, names):
+    cache = Cache(Path("cache"), recipe * 32)
+    for name in names:
+        cache.write({bytes([name]): np.full(5000, name, "f4")})  # 20 kB
+    return cache
+
+
+def held(cache, names):
+    rows = np.zeros((len(names), 5000), "f4")
+    found = cache.read([bytes([name]) for name in names], rows)
+    assert (rows[found, -1] == np.array(names)[found]).all()
+    return np.array(names)[found].tolist()
+
+
+def test_the_least_recently_used_go_first_and_other_files_stay(monkeypatch):
+    monkeypatch.setenv("RQDA_TORCH_CACHE_GB", "0.0005")
+    other, cache = fill(b"a", range(10)), fill(b"b", range(20))
+    Path("cache/mine.sqlite").write_bytes(bytes(10**6))
+    cache.trim()
+    assert (held(other, range(10)), held(cache, range(20))) == ([], list(range(20)))
+
+    fill(b"b", range(20, 40))
+    held(cache, range(5))
+    cache.trim()
+    kept = held(cache, range(40))
+    assert kept == [*range(5), *range(45 - len(kept), 40)]
+    sizes = sorted(path.stat().st_size for path in Path("cache").iterdir())
+    assert 400_000 < sizes[0] <= 500_000 < sizes[1]
+
+
+def test_a_limit_that_is_no_number_is_named(monkeypatch):
+    monkeypatch.setenv("RQDA_TORCH_CACHE_GB", "lots")
+    with pytest.raises(ValueError, match="RQDA_TORCH_CACHE_GB must be a number"):
+        fill(b"a", [])
+
+
+def test_the_platforms_folder_unless_an_earlier_one_exists(monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", "earlier")
+    monkeypatch.setattr(platformdirs, "user_cache_path", lambda name, **_: Path("Library/Caches", name))
+    assert default_folder() == Path("Library/Caches/rqda-torch")
+    Path("earlier/rqda-torch").mkdir(parents=True)
+    assert default_folder() == Path("earlier/rqda-torch")
