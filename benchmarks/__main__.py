@@ -8,14 +8,24 @@ from pathlib import Path
 
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks import accuracy, fine_tuning, folder, related, reliability, scale, speed, streaming
-from benchmarks.images import listed_image_tasks
+from benchmarks import (
+    accuracy,
+    fine_tuning,
+    folder,
+    folder_cost,
+    related,
+    reliability,
+    scale,
+    speed,
+    streaming,
+)
+from benchmarks.images import listed_image_tasks, published_splits
 from benchmarks.peers import PEERS
 from benchmarks.tasks import listed_tasks, whole_file
 
 _SYNTHETIC = ["streaming", *scale.SHAPES]
 _OF_FEATURES = ["accuracy", "reliability", "related", "compact", "speed", *_SYNTHETIC]
-_OF_IMAGES = ["folder", "embedding", "fine-tuning"]
+_OF_IMAGES = ["folder", "embedding", "memory", "fine-tuning"]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -27,6 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--images", type=Path, help="a folder with tasks.json and a zip file for each set")
     parser.add_argument("--release", type=Path, help="a checkout of another release, to compare with")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the folder table's embeddings")
     parser.add_argument(
         "--tables",
         nargs="+",
@@ -43,13 +54,15 @@ def _run(options: argparse.Namespace, scratch: Path) -> None:
     own = options.data is not None and options.data.is_file()
     tasks = [whole_file(options.data)] if own else listed_tasks(options.data) if options.data else []
     images = listed_image_tasks(options.images, scratch) if options.images else []
-    names = [task.name for task in tasks] + [task.name for task in images]
+    published = published_splits(options.images, scratch) if options.images else {}
+    names = [task.name for task in tasks] + [task.name for task in images] + list(published)
     if unknown := set(options.tasks or []) - set(names):
         raise ValueError(f"unknown tasks {sorted(unknown)}; there are {names}")
     tasks = [task for task in tasks if task.name in (options.tasks or names)]
     images = [task for task in images if task.name in (options.tasks or names)]
+    published = {name: path for name, path in published.items() if name in (options.tasks or names)}
     seeds = options.seeds or ([0] if own else [0, 1, 2])
-    possible = _OF_FEATURES * bool(tasks) + _OF_IMAGES * bool(images)
+    possible = _OF_FEATURES * bool(tasks) + _OF_IMAGES * bool(images or published)
     wanted = options.tables or (["accuracy", "speed"] if own else possible)
     if not wanted or set(wanted) - {*possible, *_SYNTHETIC}:
         raise ValueError(
@@ -65,8 +78,11 @@ def _run(options: argparse.Namespace, scratch: Path) -> None:
         "streaming": streaming.run,
         "scale": lambda: scale.run_large("scale", options.release),
         "largest": lambda: scale.run_large("largest", options.release),
-        "folder": lambda: folder.run(images, seeds),
-        "embedding": lambda: folder.run_speed(images),
+        "folder": lambda: folder.run(
+            images, published, seeds, options.release, options.cache or scratch / "cache"
+        ),
+        "embedding": lambda: folder_cost.run_speed(images),
+        "memory": lambda: folder_cost.run_memory(images),
         "fine-tuning": lambda: fine_tuning.run(images, seeds),
     }
     for name in wanted:

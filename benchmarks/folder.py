@@ -1,154 +1,106 @@
-"""`rqda-torch fit FOLDER` beside the linear probe, its flag for unfamiliar images, and its speed."""
+"""`rqda-torch fit FOLDER` at its default settings, beside the linear probe and another release."""
 
-import contextlib
 import csv
-import io
-import time
-from collections.abc import Callable, Iterator
-from functools import partial
+import os
+import re
+import subprocess
+import sys
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
-import timm
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
-from torchvision.datasets import ImageFolder
 
-from benchmarks.images import BACKBONE, Files, ImageTask, pixels
+from benchmarks.images import ImageTask
 from benchmarks.peers import PEERS, PROBE, balanced_error, class_means
 from benchmarks.tables import show
-from rqda_torch._cli.folder import embedding, features
-from rqda_torch.lightning import ImageClassifier
-from rqda_torch.lightning.cli import main
+from rqda_torch._photos import features
+from rqda_torch._photos.defaults import FAST_BACKBONE
+from rqda_torch._vision.items import groups_of, labels_of
+from rqda_torch.lightning import ImageClassifier, ImageFolderData
 
-_LAST_STAGE = slice(448, 960)  # Of the pooled features of ResNet-18.
-_STRANGERS, _TIMED_IMAGES, _TIMED_IN_BFLOAT = 32, 384, 32
-
-
-def _fit(source: Path, *options: str) -> None:
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        main(["fit", str(source), f"--output={source.parent / 'model.ckpt'}", *options])
+_STRANGERS = 32
+_SETTINGS: dict[str, Any] = {}  # None, but for a test of this code.
 
 
-def _fit_and_watch(source: Path, *options: str) -> tuple[ImageClassifier, Tensor, Tensor]:
-    """The saved model, all features that the command embedded, and those that it chose."""
-    seen, fit_best = [], features.fit_best
-
-    def watched(model: Any, choices: Any, embedded: Tensor, *rest: Any) -> Tensor:
-        seen.extend([embedded, fit_best(model, choices, embedded, *rest)])
-        return seen[-1]
-
-    with mock.patch.object(features, "fit_best", watched):
-        _fit(source, *options)
-    return ImageClassifier.load_from_checkpoint(source.parent / "model.ckpt", "cpu").eval(), seen[0], seen[1]
-
-
-def _labels_file(task: ImageTask, train: Files, test: Files) -> Path:
-    path = task.folder.parent / "labels.csv"
+def _labels_file(task: ImageTask, seed: int) -> Path:
+    path = task.folder / f"{task.name}-{seed}.csv"
     with path.open("w", newline="") as file:
         table = csv.writer(file)
         table.writerow(["path", "label", "split"])
-        for split, files in (("train", train), ("test", test)):
+        for split, files in zip(("train", "test"), task.draw(seed), strict=True):
             table.writerows([each, task.names[label], split] for each, label in zip(*files, strict=True))
     return path
 
 
-def _measure(task: ImageTask, seed: int, strangers: list[Path]) -> list[float]:
-    train, test = task.draw(seed)
-    source, tested = _labels_file(task, train, test), slice(-len(test.paths), None)
-    options = f"--model.image_size={task.size}", f"--cache={source.parent / 'cache'}"
-    model, embedded, chosen = _fit_and_watch(source, *options)
-    mirrored, _, averaged = _fit_and_watch(source, *options, "--model.views=mirror")
+def _fit(source: Path, backbone: str, cache: Path) -> tuple[ImageClassifier, Tensor, Tensor]:
+    """The model, and of every image the backbone's own embedding and the features that the fit chose."""
+    seen, choose = [], features.choose
 
-    def probe(rows: Tensor) -> np.ndarray:
-        return PEERS[PROBE](rows[: len(train.paths)].numpy(), train.labels)(rows[tested].numpy())
+    def watched(pooled: Any, sets: Any, rows: Tensor, *rest: Any) -> features.Chosen:
+        blocks = dict(zip(pooled.blocks, rows.split(list(pooled.blocks.values()), 1), strict=True))
+        chosen = choose(pooled, sets, rows, *rest)
+        seen.extend([blocks["mean", 4], chosen.features])
+        return chosen
 
-    heads = model.head(chosen[tested]).numpy(), mirrored.head(averaged[tested]).numpy()
-    errors = [
-        balanced_error(s, test.labels) for s in (probe(embedded[:, _LAST_STAGE]), probe(chosen), *heads)
-    ]
-    with torch.no_grad():
-        others = model.backbone(torch.stack([pixels(path, task.size) for path in strangers]))
-    alarms, caught = (
-        model.head.ood_score(x).numpy() > model.unfamiliar_above for x in (chosen[tested], others)
+    with mock.patch.object(features, "choose", watched), warnings.catch_warnings(action="ignore"):
+        model = ImageClassifier.from_images(source, backbone, cache=cache, progress=False, **_SETTINGS)
+    return model, seen[0], seen[1]
+
+
+def _error_of_release(release: Path, source: Path, cache: Path) -> float:
+    command = [sys.executable, "-m", "rqda_torch.lightning.cli", "fit", source, f"--cache={cache.resolve()}"]
+    environment = os.environ | {"PYTHONPATH": str(release.resolve())}
+    result = subprocess.run(
+        command, cwd=source.parent, env=environment, capture_output=True, text=True, check=True
     )
-    return [*errors, model.head.estimated_error, class_means(alarms, test.labels).mean(), caught.mean()]
+    return float(re.findall(r"Test error ([\d.]+)%", result.stdout)[0]) / 100
 
 
-def _accuracy(tasks: list[ImageTask], seeds: list[int]) -> Iterator[list[str]]:
+def _measure(source: Path, strangers: list[Path], release: Path | None, cache: Path) -> list[float]:
+    (model, last, chosen), (fast, *_) = (_fit(source, name, cache) for name in ("auto", FAST_BACKBONE))
+    assert model.evaluation is not None
+    assert fast.evaluation is not None
+    train, test = (ImageFolderData(str(source)).items(split) for split in ("train", "test"))
+    known, truth = (np.array(labels_of(items, model.class_names or [])) for items in (train, test))
+
+    def probe(rows: Tensor) -> float:
+        scores = PEERS[PROBE](rows[: len(train)].numpy(), known, groups_of(train))
+        return balanced_error(scores(rows[len(train) :].numpy()), truth)
+
+    error, estimate = model.evaluation.errors["test"], model.evaluation.estimated_error
+    alarms = model.head.ood_score(chosen[len(train) :]).numpy() > model.unfamiliar_above
+    return [
+        *([_error_of_release(release, source, cache)] if release else []),
+        *(fast.evaluation.errors["test"], probe(last), probe(chosen), error, estimate, abs(error - estimate)),
+        class_means(alarms, truth).mean(),
+        float(torch.as_tensor(model.predict_images(strangers).unfamiliar).double().mean()),
+    ]
+
+
+def _rows(sources: dict[str, list[Path]], release: Path | None, cache: Path) -> Iterator[list[str]]:
+    tested = {
+        each[0].parent: [item.path for item in ImageFolderData(str(each[0])).items("test")]
+        for each in sources.values()
+    }
     means = []
-    for task in tasks:
-        others = sorted(
-            {path for each in tasks if each.folder != task.folder for path in each.draw(0)[1].paths}
-        )
-        strangers = others[:: max(1, len(others) // _STRANGERS)] or task.draw(0)[1].paths[:1]
-        means.append(100 * np.mean([_measure(task, seed, strangers) for seed in seeds], 0))
-        yield [task.name, *(f"{value:.1f}" for value in means[-1])]
+    for name, files in sources.items():
+        others = [path for folder, paths in tested.items() if folder != files[0].parent for path in paths]
+        strangers = others[:: max(1, len(others) // _STRANGERS)] or tested[files[0].parent][:1]
+        means.append(100 * np.mean([_measure(file, strangers, release, cache) for file in files], 0))
+        yield [name, *(f"{value:.1f}" for value in means[-1])]
     yield ["**mean**", *(f"**{value:.2f}**" for value in np.mean(means, 0))]
 
 
-def _plain_seconds(folder: Path, size: int, workers: int) -> float:
-    network = timm.create_model(BACKBONE, pretrained=True, num_classes=0).eval()
-    config = timm.data.resolve_model_data_config(network) | {"input_size": (3, size, size)}
-    start = time.perf_counter()
-    with torch.inference_mode():
-        for images, _ in DataLoader(
-            ImageFolder(folder, timm.data.create_transform(**config)), 64, num_workers=workers
-        ):
-            network(images)
-    return time.perf_counter() - start
-
-
-def _own_seconds(folder: Path, size: int, *options: str) -> float:
-    """Of the command's embedding step, with the setting up of its network and trainer."""
-    spent, embed = [], embedding.embed
-
-    def timed(*arguments: Any) -> embedding.Embedded:
-        start = time.perf_counter()
-        result = embed(*arguments)
-        spent.append(time.perf_counter() - start)
-        return result
-
-    with mock.patch.object(embedding, "embed", timed):
-        _fit(folder, f"--model.image_size={size}", "--cache=off", *options)
-    return spent[0]
-
-
-def _linked(task: ImageTask, most: int) -> tuple[Path, int]:
-    folder, paths = task.folder.parent / f"timed-{task.folder.name}-{most}", task.draw(0)[1].paths
-    chosen = paths[:: max(1, len(paths) // most)][:most]
-    for path in chosen:
-        (folder / path.parent.name).mkdir(parents=True, exist_ok=True)
-        (folder / path.parent.name / path.name).symlink_to(path)
-    return folder, len(chosen)
-
-
-def _speed(task: ImageTask) -> Iterator[list[object]]:
-    (folder, count), (few, few_count) = _linked(task, _TIMED_IMAGES), _linked(task, _TIMED_IN_BFLOAT)
-    for size in (task.size, 224):
-        jobs: list[Callable[[], float]] = [
-            partial(_plain_seconds, folder, size, workers) for workers in (0, 2)
-        ]
-        jobs.append(partial(_own_seconds, folder, size))
-        *plain, own = np.min([[job() for job in jobs] for _ in range(2)], 0)
-        half = _own_seconds(few, size, "--trainer.precision=bf16-mixed")
-        yield [
-            size,
-            f"{count / min(plain):.0f}",
-            f"{count / own:.0f} ({min(plain) / own:.2f}×)",
-            f"{few_count / half:.0f}",
-        ]
-
-
-def run(tasks: list[ImageTask], seeds: list[int]) -> None:
-    header = ["task", "probe, last stage", "probe, same features", "fit FOLDER", "with mirrors", "estimate"]
-    header += ["false alarms", "other sets flagged"]
-    show("Balanced test error, and images flagged as unfamiliar, %", header, _accuracy(tasks, seeds))
-
-
-def run_speed(tasks: list[ImageTask]) -> None:
-    header = ["image size", "plain loop", "fit FOLDER", "in bf16-mixed"]
-    show(f"Images a second, on {tasks[0].folder.name}", header, _speed(tasks[0]))
+def run(
+    tasks: list[ImageTask], published: dict[str, Path], seeds: list[int], release: Path | None, cache: Path
+) -> None:
+    sources = {name: [path] for name, path in published.items()}
+    sources |= {task.name: [_labels_file(task, seed) for seed in seeds] for task in tasks}
+    header = ["task", *(["other release"] if release else []), "on ResNet-18", "probe, class token"]
+    header += ["probe, same features", "fit FOLDER", "estimate", "gap", "false alarms", "other sets flagged"]
+    show("Balanced test error, and images flagged as unfamiliar, %", header, _rows(sources, release, cache))

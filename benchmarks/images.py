@@ -61,6 +61,17 @@ def listed_image_tasks(folder: Path, scratch: Path) -> list[ImageTask]:
     return [ImageTask(name, scratch / e["set"], e["image_size"], e["counts"]) for name, e in entries.items()]
 
 
+def published_splits(folder: Path, scratch: Path) -> dict[str, Path]:
+    """The labels file of each set that has one, with its groups and splits, unpacked into `scratch`."""
+    found = {}
+    for path in sorted(folder.glob("*.zip")):
+        with zipfile.ZipFile(path) as archive:
+            if (name := f"{path.stem}/labels.csv") in archive.namelist():
+                archive.extractall(scratch)
+                found[path.stem] = scratch / name
+    return found
+
+
 def pixels(path: Path, size: int, box: tuple[float, float, float, float] = (0, 0, 1, 1)) -> Tensor:
     """The part of an image inside `box`, in shares of its sides, as a normalised square."""
     with Image.open(path) as image:

@@ -13,12 +13,12 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis, QuadraticD
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics.pairwise import euclidean_distances, rbf_kernel
-from sklearn.model_selection import StratifiedKFold
+from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 from sklearn.neighbors import NearestNeighbors
 from sklearn.svm import SVC
 
 Scores = Callable[[np.ndarray], np.ndarray]
-Peer = Callable[[np.ndarray, np.ndarray], Scores]
+Peer = Callable[..., Scores]  # Of rows and labels. One that is tuned also takes groups, and keeps them whole.
 # Fits each of the settings in turn, so that they can share work.
 Path = Callable[[np.ndarray, np.ndarray, Sequence[Any]], Iterator[Scores]]
 
@@ -40,10 +40,11 @@ def tuned(
 ) -> Peer:
     """Choose from `grid` by 3-fold cross-validation, on features centred and scaled to unit mean variance."""
 
-    def fit(x: np.ndarray, y: np.ndarray) -> Scores:
+    def fit(x: np.ndarray, y: np.ndarray, groups: Sequence[str] | None = None) -> Scores:
         mean, scale = x.mean(0), np.sqrt(x.var(0).mean())
         x = (x - mean) / scale
-        folds = StratifiedKFold(3, shuffle=True, random_state=0).split(x, y)
+        splitter = StratifiedKFold if groups is None else StratifiedGroupKFold
+        folds = splitter(3, shuffle=True, random_state=0).split(x, y, groups)
         losses = [[loss(scores(x[b]), y[b]) for scores in path(x[a], y[a], grid)] for a, b in folds]
         best = next(path(x, y, [grid[np.mean(losses, 0).argmin()]]))
         return lambda rows: best((rows - mean) / scale)

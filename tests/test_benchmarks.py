@@ -66,6 +66,7 @@ def test_the_five_figures(capsys, monkeypatch):
 
 def test_the_tables_on_images(capsys, monkeypatch):
     monkeypatch.setattr("benchmarks.fine_tuning._EPOCHS", 1)
+    monkeypatch.setattr("benchmarks.folder._SETTINGS", {"image_size": 28})
     for split, seed in (("train", 0), ("test", 1)):
         write_photos(f"colours/{split}", (15, 30), {"red": (200, 40, 40), "blue": (40, 40, 200)}, seed)
     shutil.make_archive("colours", "zip", base_dir="colours")

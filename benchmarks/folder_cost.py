@@ -1,0 +1,107 @@
+"""The speed and the memory of `rqda-torch fit FOLDER`."""
+
+import json
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import timm
+import torch
+import transformers
+from torch.utils.data import DataLoader
+from torchvision.datasets import ImageFolder
+
+from benchmarks.images import ImageTask
+from benchmarks.tables import show
+from benchmarks.worker import peak_bytes
+from rqda_torch._photos import embedding
+from rqda_torch._photos.defaults import BEST_BACKBONE, FAST_BACKBONE
+from rqda_torch.lightning import ImageClassifier
+
+_TIMED_IMAGES = {FAST_BACKBONE: 384, BEST_BACKBONE: 192}
+_FEW_IMAGES = 300
+
+
+def linked(paths: list[Path], most: int, folder: Path) -> tuple[Path, int]:
+    """A folder of class folders with up to `most` of the images, evenly spread, and their number."""
+    chosen = [paths[index] for index in np.unique(np.linspace(0, len(paths) - 1, most).astype(int))]
+    for path in chosen:
+        (folder / path.parent.name).mkdir(parents=True, exist_ok=True)
+        (folder / path.parent.name / path.name).symlink_to(path)
+    return folder, len(chosen)
+
+
+def _fit(folder: Path, backbone: str) -> dict[str, float]:
+    """What a fit without a cache costs. The seconds include the setting up of its network and trainer."""
+    spent, embed = {}, embedding.embed
+
+    def timed(*arguments: Any) -> embedding.Embedded:
+        start = time.perf_counter()
+        result = embed(*arguments)
+        spent.update(seconds=time.perf_counter() - start, embedded=peak_bytes(), rows=result.features.nbytes)
+        return result
+
+    with mock.patch.object(embedding, "embed", timed), warnings.catch_warnings(action="ignore"):
+        ImageClassifier.from_images(folder, backbone, cache=False, progress=False)
+    return spent | {"fitted": peak_bytes()}
+
+
+def _own_seconds(folder: Path, backbone: str) -> float:
+    return _fit(folder, backbone)["seconds"]
+
+
+def _pixel_values(processor: Any, image: Any) -> torch.Tensor:
+    return processor(image, return_tensors="pt")["pixel_values"][0]
+
+
+def _plain_seconds(folder: Path, backbone: str, workers: int) -> float:
+    """As each library's own manual does it."""
+    if backbone.startswith("timm/"):
+        network = timm.create_model(backbone.removeprefix("timm/"), pretrained=True, num_classes=0).eval()
+        transform = timm.data.create_transform(**timm.data.resolve_model_data_config(network))
+    else:
+        network = transformers.AutoModel.from_pretrained(backbone, use_kernels=False)
+        transform = partial(_pixel_values, transformers.AutoImageProcessor.from_pretrained(backbone))
+    start = time.perf_counter()
+    with torch.inference_mode():
+        for images, _ in DataLoader(ImageFolder(folder, transform), 64, num_workers=workers):
+            network(images)
+    return time.perf_counter() - start
+
+
+def _speeds(task: ImageTask) -> Iterator[list[object]]:
+    for backbone, most in _TIMED_IMAGES.items():
+        folder, count = linked(task.draw(0)[1].paths, most, task.folder.parent / f"timed-{most}")
+        jobs: list[Callable[[], float]] = [partial(_plain_seconds, folder, backbone, n) for n in (0, 2)]
+        jobs.append(partial(_own_seconds, folder, backbone))
+        *plain, own = np.min([[job() for job in jobs] for _ in range(2)], 0)
+        yield [backbone, f"{count / min(plain):.1f}", f"{count / own:.1f} ({min(plain) / own:.2f}×)"]
+
+
+def _peaks(paths: list[Path], scratch: Path) -> Iterator[list[object]]:
+    for most in (_FEW_IMAGES, 10 * _FEW_IMAGES):
+        folder, count = linked(paths, most, scratch / f"weighed-{most}")
+        spent = json.loads(subprocess.check_output([sys.executable, "-m", __name__, folder]))
+        yield [f"{count:,}", *(f"{spent[name] / 1e6:,.0f}" for name in ("rows", "embedded", "fitted"))]
+
+
+def run_speed(tasks: list[ImageTask]) -> None:
+    header = ["backbone", "plain loop", "fit FOLDER"]
+    show(f"Images a second, on {tasks[0].folder.name}", header, _speeds(tasks[0]))
+
+
+def run_memory(tasks: list[ImageTask]) -> None:
+    paths = max((sorted(task.folder.glob("train/*/*")) for task in tasks), key=len)
+    header = ["images", "feature rows", "peak once embedded", "peak once fitted"]
+    show(f"Memory in MB, on {paths[0].parents[2].name}", header, _peaks(paths, tasks[0].folder.parent))
+
+
+if __name__ == "__main__":
+    print(json.dumps(_fit(Path(sys.argv[1]), BEST_BACKBONE)))
