@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -31,6 +32,8 @@ class Chosen(NamedTuple):
 _TEXTURES = FeatureSet([1, 2, 3, 4], [1, 2, 3], [], last_weight=0.6)
 _SUBJECTS = FeatureSet([1, 2, 3, 4], [1, 2, 3], [2, 3, 4])
 _NARROWER_SUBJECTS = FeatureSet([1, 2, 3], [1, 2, 3], [4])
+# A self-supervised network's own embedding can be better alone than among the others.
+_EMBEDDING = FeatureSet([4], [], [])
 _WIDEST = 4096  # Features. The time of a fit grows with their cube.
 
 
@@ -41,8 +44,8 @@ def candidates(backbone: nn.Module, may_choose: bool) -> tuple[nn.Module, list[F
     sets = [pooled_by(backbone)]
     if may_choose:
         is_narrow = _pooling(backbone, _SUBJECTS).out_features <= _WIDEST
-        sets = [_TEXTURES, _SUBJECTS if is_narrow else _NARROWER_SUBJECTS]
-    stages, spreads, centres = ([stage for each in sets for stage in each[kind]] for kind in range(3))
+        sets = [_TEXTURES, _SUBJECTS if is_narrow else _NARROWER_SUBJECTS, _EMBEDDING]
+    stages, spreads, centres = ([*chain(*lists)] for lists in zip(*(each[:3] for each in sets), strict=True))
     return _pooling(backbone, FeatureSet(stages, spreads, centres)), sets
 
 
