@@ -53,7 +53,14 @@ def _fit(source: Path, backbone: str, cache: Path) -> tuple[ImageClassifier, Ten
 
 
 def _error_of_release(release: Path, source: Path, cache: Path) -> float:
-    command = [sys.executable, "-m", "rqda_torch.lightning.cli", "fit", source, f"--cache={cache.resolve()}"]
+    command = [
+        sys.executable,
+        "-m",
+        "rqda_torch.lightning.cli",
+        "fit",
+        str(source),
+        f"--cache={cache.resolve()}",
+    ]
     environment = os.environ | {"PYTHONPATH": str(release.resolve())}
     result = subprocess.run(
         command, cwd=source.parent, env=environment, capture_output=True, text=True, check=True

@@ -40,7 +40,8 @@ def linked(paths: list[Path], most: int, folder: Path) -> tuple[Path, int]:
 
 def _fit(folder: Path, backbone: str) -> dict[str, float]:
     """What a fit without a cache costs. The seconds include the setting up of its network and trainer."""
-    spent, embed = {}, embedding.embed
+    spent: dict[str, float] = {}
+    embed = embedding.embed
 
     def timed(*arguments: Any) -> embedding.Embedded:
         start = time.perf_counter()

@@ -146,7 +146,7 @@ class PooledStages(nn.Module):
         if (version := local_metadata.get("version", self._version)) != self._version:
             self._version, self._fit_to_patches.is_on = version, version > 1
             if hasattr(self.extractor, "guesses_layouts"):
-                self.extractor.guesses_layouts = version == 1  # type: ignore[assignment]
+                self.extractor.guesses_layouts = version == 1
                 self._measure(self.scales.new_zeros(1, 3, *self._image_size))
                 self.scales = self.scales.new_ones(sum(self.blocks.values()))
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)

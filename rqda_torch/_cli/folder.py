@@ -75,7 +75,7 @@ class FolderCLI(BaseCLI):
         output = self.checkpoint_output or Path(self.trainer.default_root_dir, "model.ckpt")
         page = report_beside(output := writable(output, self._source))
         settings = options.model.as_dict()
-        job = {
+        job: dict[str, Any] = {
             "min_recall": options.min_recall and by_name(options.min_recall, "min_recall"),
             "cache": options.cache != "off" and (options.cache or True),
             "trainer": self.trainer,

@@ -59,7 +59,7 @@ class Cache:
                         and entry == self._sealed(image, entry[_DIGEST_BYTES:])
                     ):
                         rows[row], found[row] = np.frombuffer(entry, "<f4", offset=_DIGEST_BYTES), True
-            uses = ((time.time(), images[row]) for row in found.nonzero()[0])
+            uses = ((time.time(), images[row]) for row in found.nonzero()[0].tolist())
             database.executemany("UPDATE features SET used = ? WHERE image = ?", uses)
 
         if os.path.exists(self._path):

@@ -88,7 +88,7 @@ class _Embedder(LightningModule):
     def __init__(self, backbone: nn.Module, images: Images, cache: Cache | None, machine: Machine) -> None:
         super().__init__()
         self.network, self.images, self._cache = backbone, images, cache
-        self._loading = {"batch_size": machine.batch_size, "num_workers": machine.num_workers}
+        self._loading: dict[str, Any] = {"batch_size": machine.batch_size, "num_workers": machine.num_workers}
         self._shows_progress = machine.shows_progress
         self.placeholder = nn.Parameter(torch.zeros(()))  # DDP refuses a module with nothing to train.
         self.features = torch.zeros(

@@ -170,7 +170,8 @@ class ImageClassifier(RQDAClassifierModule):
             OSError: If `source` is missing. An unreadable image is left out, with a warning.
         """
         if not isinstance(source, ImageFolderData):
-            source = ImageFolderData(os.fspath(source), **({"batch_size": defaults.batch_size()} | data))
+            data.setdefault("batch_size", defaults.batch_size())
+            source = ImageFolderData(os.fspath(source), **data)
         elif data:
             raise TypeError(f"give {', '.join(data)} to the ImageFolderData")
         job = pipeline.Job(
