@@ -9,6 +9,7 @@ _PATHS = (
     "val_dir",
     "test_dir",
     "predict_dir",
+    "image_dir",
     "root",
     "weights",
     "images",

@@ -13,9 +13,10 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from rqda_torch._photos.predictions import Predictions
-from rqda_torch._vision.files import Patterns, find_unlabelled
+from rqda_torch._vision import catalogue
 from rqda_torch._vision.folding import for_inference
 from rqda_torch._vision.images import IGNORED, Images, Source
+from rqda_torch._vision.layout import Layout
 from rqda_torch._vision.preprocessing import Preprocessing
 from rqda_torch._vision.survey import Survey
 from rqda_torch.exceptions import UnreadableImagesWarning
@@ -70,7 +71,7 @@ def predict(
 def _sources(images: Any) -> tuple[list[Source], bool]:
     """The images, and whether the caller listed them one by one."""
     if isinstance(images, str | os.PathLike):
-        paths = find_unlabelled(path := Path(images).expanduser(), Patterns())
+        paths = catalogue.unlabelled(path := Path(images).expanduser(), Layout())
         return list(paths), paths == [path]
     is_one = not isinstance(images, Iterable) or (isinstance(images, np.ndarray) and images.ndim < 4)
     return [_source(each) for each in ([images] if is_one or isinstance(images, Tensor) else images)], True

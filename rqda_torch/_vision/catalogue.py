@@ -1,28 +1,57 @@
 """Which labelled images there are: in class folders, in split folders, or in a labels file."""
 
-import re
-import unicodedata
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import replace
 from pathlib import Path
 
-from rqda_torch._vision import labels_file
-from rqda_torch._vision.files import Patterns, counted, find_images, is_visible, relative, some
-from rqda_torch._vision.items import SPLITS, Item
+from rqda_torch._vision import conventions, folder_tables, folders, labels_file, tables
+from rqda_torch._vision.columns import Columns
+from rqda_torch._vision.files import counted, find_files, is_image, keep_images, relative, some, walk
+from rqda_torch._vision.items import Item
+from rqda_torch._vision.layout import Layout, flag, matched
+from rqda_torch._vision.locating import Locator
 
 
-def read(source: Path, patterns: Patterns, group_pattern: str | None) -> list[Item]:
+def read(source: Path, layout: Layout, is_training: bool) -> list[Item]:
     """Sorted by class and path. Images without a split are for training."""
     if source.is_file():
-        root, listed = source.parent, labels_file.read(source)
-        chosen = set(patterns.choose([item.path for item in listed], root))
+        if is_image(source):
+            raise ValueError(f"{source} is one image. Pass a folder of labelled images, or a labels file")
+        root, listed = source.parent, labels_file.read(source, layout)
+        if layout.label_pattern is not None:
+            raise ValueError("the labels come from the labels file, so leave out label_pattern")
+        if layout.group_pattern is not None and any(item.group for item in listed):
+            raise ValueError("the labels file has a group column, so leave out group_pattern")
+        chosen = set(layout.patterns.choose([item.path for item in listed], root))
         items = [item for item in listed if item.path in chosen]
     else:
-        root, items = source, _in_folders(source, patterns)
-    if group_pattern is not None:
-        items = _with_groups(items, root, group_pattern)
+        root, items = source, _in_folder(source, layout, is_training)
+    if not any(item.split == "train" or not is_training for item in items):
+        raise ValueError(f"{source} lists no images{' to train on' if is_training else ''}")
+    if layout.group_pattern is not None:
+        items = _with_groups(items, root, layout.group_pattern)
+    elif layout.group_column is None and not any(item.group for item in items):
+        items = _with_copies_grouped(items)
     return sorted(items, key=lambda item: (item.label, item.path))
+
+
+def unlabelled(source: Path, layout: Layout) -> list[Path]:
+    """The images to predict: those of a folder, those that a table or a list names, or one."""
+    if not source.is_file():
+        paths = keep_images(find_files(source, layout.patterns))
+    elif source.suffix.lower() in {*conventions.TABLE_SUFFIXES, ".txt"}:
+        table, locator = tables.read(source), Locator(source.parent, layout)
+        if not table.known_columns("path") and locator.count(table.header[:1], source):  # It has no header.
+            table = replace(table, header=["path", *table.header[1:]], rows=[(1, table.header), *table.rows])
+        column = Columns.of(table, replace(layout, label_column=None, group_column="none"), locator).path
+        paths = labels_file.paths(table, column, locator, ["test"] * len(table.rows))
+    else:
+        tables.refuse_other_formats(source)
+        paths = [source]
+    if not paths:
+        raise ValueError(f"found no images in {source}")
+    return paths
 
 
 def class_names(items: list[Item]) -> list[str]:
@@ -40,56 +69,48 @@ def class_names(items: list[Item]) -> list[str]:
     return names
 
 
-def _in_folders(root: Path, patterns: Patterns) -> list[Item]:
-    images = find_images(root, patterns)
-    folders = [child for child in sorted(root.iterdir()) if child.is_dir() and is_visible(child.name)]
-    splits = {each.name: SPLITS[each.name.lower()] for each in folders if each.name.lower() in SPLITS}
-    # Among buses and cars, "train" is a class.
-    is_only_child = len(folders) == 1 and any(len(path.relative_to(root).parts) > 2 for path in images)
-    if "train" not in splits.values() or (len(splits) == 1 and not is_only_child):
-        splits = {}
-
-    items, strays = [], []
-    for path in images:
-        parts = path.relative_to(root).parts
-        split, below = (splits.get(parts[0]), parts[1:]) if splits else ("train", parts)
-        if split is None or len(below) < 2:
-            strays.append(path)
-        else:  # macOS decomposes accents.
-            items.append(Item(path, unicodedata.normalize("NFC", below[0]), split))
-    if not any(item.split == "train" for item in items):
-        top = root / next((name for name, split in splits.items() if split == "train"), "")
-        raise ValueError(f"found no images in the subfolders of {top}; expected {top}/CLASS/IMAGE")
-    if strays:
-        warnings.warn(f"skipped {counted(strays, 'image')} in no class folder: {some(strays)}", stacklevel=2)
-
-    class_folders = (
-        [each for name in splits for each in sorted((root / name).iterdir())] if splits else folders
+def _in_folder(root: Path, layout: Layout, is_training: bool) -> list[Item]:
+    files = find_files(root, layout.patterns)
+    # `include` chooses among the images, so only `exclude` can leave out a table.
+    others = (
+        replace(layout.patterns, include=()).choose(walk(root), root, quietly=True)
+        if layout.patterns.include
+        else files
     )
-    used = {parent for folder in {item.path.parent for item in items} for parent in (folder, *folder.parents)}
-    if empty := [
-        each for each in class_folders if each.is_dir() and is_visible(each.name) and each not in used
-    ]:
-        warnings.warn(f"skipped {counted(empty, 'class folder')} without images: {some(empty)}", stacklevel=2)
-    return items
+    found = [] if layout.label_pattern else folder_tables.candidates(others)
+    images = keep_images(sorted({*files} - {*found}))
+    reading = folders.read(root, images, layout.label_pattern, is_training)
+    chosen = {*images} if layout.patterns.include or layout.patterns.exclude else None
+    items = folder_tables.combine(root, reading, folder_tables.read(root, found, layout))
+    return [item for item in items if chosen is None or item.path in chosen or layout.image_dir]
 
 
 def _with_groups(items: list[Item], root: Path, pattern: str) -> list[Item]:
-    """A group is named by what the pattern's brackets match, or without brackets by the whole match."""
-    if any(item.group for item in items):
-        raise ValueError("the labels file has a group column, so leave out group_pattern")
-    try:
-        matches = [re.search(pattern, relative(item.path, root)) for item in items]
-    except re.error as error:
-        raise ValueError(f"group_pattern {pattern!r} is not a regular expression: {error}") from None
-    names = [match and "/".join(match.groups("") or [match[0]]) for match in matches]
-    unmatched = [relative(item.path, root) for item, name in zip(items, names, strict=True) if not name]
-    if unmatched and len(unmatched) == len(items):
-        raise ValueError(f"group_pattern {pattern!r} matches no path, such as {unmatched[0]}")
-    if unmatched:
+    paths = [relative(item.path, root) for item in items]
+    names = matched("group_pattern", pattern, paths)
+    if unmatched := [path for path, name in zip(paths, names, strict=True) if not name]:
         warnings.warn(
             f"group_pattern does not match {counted(unmatched, 'image')}, which each count alone: "
             f"{some(unmatched)}",
             stacklevel=2,
         )
-    return [replace(item, group=name or None) for item, name in zip(items, names, strict=True)]
+    return [replace(item, group=name) for item, name in zip(items, names, strict=True)]
+
+
+def _with_copies_grouped(items: list[Item]) -> list[Item]:
+    """Augmented copies that are named after their original form a group."""
+    originals = [
+        f"{item.label}/{match[1]}"
+        if (match := conventions.AUGMENTED_COPY.fullmatch(item.path.name))
+        else None
+        for item in items
+    ]
+    copies = Counter(name for name in originals if name)
+    if not (shared := [name for name, count in copies.items() if count > 1]):
+        return items
+    warnings.warn(
+        f"by their names, some images are augmented copies of {counted(shared, 'original')}, so "
+        f"each set is left out together. To turn that off, set {flag('group_column')} to none",
+        stacklevel=2,
+    )
+    return [replace(item, group=name) for item, name in zip(items, originals, strict=True)]

@@ -14,7 +14,7 @@ from PIL import Image
 
 # Pillow knows these, but they are drawings, films or tables, and some would start another program.
 _NOT_PHOTOS = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "PDF", "WMF"}
-_NEED_A_PLUGIN = {".avif", ".heic", ".heif"}  # Without it, such photos are named as unreadable.
+_NEED_A_PLUGIN = {".avif", ".heic", ".heif", ".hif"}  # Without it, such photos are named as unreadable.
 _SYSTEM_FILES = {"__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini"}
 
 
@@ -25,7 +25,7 @@ class Patterns:
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()
 
-    def choose(self, paths: list[Path], root: Path) -> list[Path]:
+    def choose(self, paths: list[Path], root: Path, quietly: bool = False) -> list[Path]:
         if not (self.include or self.exclude):
             return paths
         names = {path: f"/{relative(path, root)}".lower() for path in paths}
@@ -34,13 +34,13 @@ class Patterns:
             found: set[Path] = set()
             for pattern in patterns:
                 hits = {path for path, name in names.items() if fnmatchcase(name, f"*/{pattern.lower()}")}
-                if not hits:
+                if not (hits or quietly):
                     warnings.warn(f"the pattern {pattern!r} matches no file in {root}", stacklevel=2)
                 found |= hits
             return found
 
         kept = (matching(self.include) if self.include else set(paths)) - matching(self.exclude)
-        if len(kept) < len(names):
+        if len(kept) < len(names) and not quietly:
             left = [path for path in paths if path not in kept]
             warnings.warn(f"the patterns leave out {counted(left, 'file')}: {some(left)}", stacklevel=2)
         return [path for path in paths if path in kept]
@@ -65,13 +65,17 @@ def is_visible(name: str) -> bool:
     return not name.startswith(".") and name not in _SYSTEM_FILES
 
 
-def find_images(root: Path, patterns: Patterns) -> list[Path]:
-    """The images at any depth below `root`, sorted, without hidden files and folders."""
+def find_files(root: Path, patterns: Patterns) -> list[Path]:
+    """The files at any depth below `root`, sorted, without hidden files and folders."""
     if not root.is_dir():
         problem = "is not a folder" if root.exists() else "does not exist"
         raise FileNotFoundError(f"the image folder {root} {problem}")
-    files = patterns.choose(sorted(_walk(root)), root)
-    images = [path for path in files if _is_image(path)]
+    return patterns.choose(walk(root), root)
+
+
+def keep_images(files: list[Path]) -> list[Path]:
+    """It warns of the others."""
+    images = [path for path in files if is_image(path)]
     if others := sorted(set(files) - set(images)):
         kinds = Counter(path.suffix.lower() or "without an extension" for path in others).most_common()
         warnings.warn(
@@ -82,14 +86,7 @@ def find_images(root: Path, patterns: Patterns) -> list[Path]:
     return images
 
 
-def find_unlabelled(source: Path, patterns: Patterns) -> list[Path]:
-    """One image, or those of a folder."""
-    if not (paths := [source] if source.is_file() else find_images(source, patterns)):
-        raise ValueError(f"found no images in {source}")
-    return paths
-
-
-def _walk(root: Path) -> list[Path]:
+def walk(root: Path) -> list[Path]:
     def refuse(error: OSError) -> None:
         raise error
 
@@ -101,23 +98,21 @@ def _walk(root: Path) -> list[Path]:
             f for f in folders if is_visible(f) and not here.is_relative_to(Path(parent, f).resolve())
         ]
         found += [Path(parent, name) for name in files if is_visible(name)]
-    return found
+    return sorted(found)
 
 
 @cache
-def _formats() -> dict[str, str]:
-    """Pillow's name of the format of each extension that it can read."""
-    with suppress(ImportError):
-        import pillow_heif
-
-        pillow_heif.register_heif_opener()
+def _suffixes() -> set[str]:
+    """Of the images that Pillow can read, or could with a plugin."""
     known = Image.registered_extensions().items()
-    return {suffix: name for suffix, name in known if name in Image.OPEN and name not in _NOT_PHOTOS}
+    return _NEED_A_PLUGIN | {
+        suffix for suffix, name in known if name in Image.OPEN and name not in _NOT_PHOTOS
+    }
 
 
-def _is_image(path: Path) -> bool:
+def is_image(path: Path) -> bool:
     """By its extension or its first bytes. A link to nothing counts, and is then named as unreadable."""
-    if path.suffix.lower() in _formats().keys() | _NEED_A_PLUGIN or not path.exists():
+    if path.suffix.lower() in _suffixes() or not path.exists():
         return True
     if path.is_file():
         with suppress(Exception), Image.open(path, formats=["JPEG", "PNG", "TIFF", "WEBP", "BMP", "GIF"]):

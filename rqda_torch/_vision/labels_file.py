@@ -1,115 +1,142 @@
-"""Read a table of paths and labels, with a group and a split if it has them."""
+"""The images that a table lists, with their labels, groups and splits."""
 
-import csv
-import io
 import re
 import unicodedata
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
+from rqda_torch._vision import tables
+from rqda_torch._vision.columns import ONES, Columns, NoSuchColumnError
+from rqda_torch._vision.conventions import HEADINGS, NO_VALUE, plain, split_of
 from rqda_torch._vision.files import counted, some
-from rqda_torch._vision.items import SPLITS, Item
-from rqda_torch._vision.text import decode
-
-# Each column, and its headings in order of preference, without case, spaces or punctuation.
-_HEADINGS = {
-    "path": ("path", "filepath", "imagepath", "file", "filename", "image", "imagefile", "imagename", "img"),
-    "label": ("label", "class", "classname", "category", "target"),
-    "group": ("group", "groupid"),
-    "split": ("split", "set", "subset"),
-}
-_DELIMITERS = ",;\t|"
-_MOST_TITLE_LINES = 20
-_NO_VALUE = {"", "#N/A", "NaN", "nan", "NULL", "<NA>"}
-
-_Rows = list[tuple[int, list[str]]]  # The cells of each row, after its line number.
+from rqda_torch._vision.items import Item
+from rqda_torch._vision.layout import Layout, flag
+from rqda_torch._vision.locating import Locator
+from rqda_torch._vision.tables import Table
 
 
-def read(path: Path) -> list[Item]:
-    """Paths are relative to the file's folder. Lines above the header are a title."""
-    header, rows = _table(path)
-    columns = _columns(header)
-    if unused := [name for index, name in enumerate(header) if name and index not in columns.values()]:
-        warnings.warn(
-            f"{path}: the columns {unused} are not used. Those that are: {', '.join(_HEADINGS)}", stacklevel=2
-        )
-    items, unlabelled = [], []
-    for line, cells in rows:
-        if any(cells[len(header) :]):
-            raise ValueError(
-                f"{path}, line {line}: it has more cells than the header. Put quotes around a name that "
-                "holds the separator"
-            )
-        row = {name: cells[index] if index < len(cells) else "" for name, index in columns.items()}
-        if row["label"] in _NO_VALUE:
-            unlabelled.append(line)
-        elif cells != header:  # Joined files repeat it.
-            items.append(_item(row, path, line))
-    if unlabelled:
-        warnings.warn(
-            f"{path}: skipped {counted(unlabelled, 'row')} without a label, on line {some(unlabelled)}",
-            stacklevel=2,
-        )
-    if not any(item.split == "train" for item in items):
-        raise ValueError(f"{path} lists no images to train on")
-    if not any(item.path.exists() for item in items):
-        raise FileNotFoundError(
-            f"none of the images in {path} exists, such as {items[0].path}. Paths start from that file's "
-            "folder"
-        )
-    if len(distinct := list(dict.fromkeys(items))) < len(items):
-        warnings.warn(f"{path}: skipped {counted(len(items) - len(distinct), 'repeated row')}", stacklevel=2)
-    return distinct
+def read(path: Path, layout: Layout) -> list[Item]:
+    """Of a table that was named on its own."""
+    table, locator = tables.read(path), Locator(path.parent, layout)
+    columns = Columns.of(table, layout, locator)
+    if not columns.labels:
+        raise NoSuchColumnError(no_labels(table))
+    return merged(labelled(table, columns, layout, locator, "train"), path)
 
 
-def _table(path: Path) -> tuple[list[str], _Rows]:
-    text = decode(path.read_bytes(), path)
-    lines = io.StringIO(text, newline=None).readlines()
-    for start, line in enumerate(lines[:_MOST_TITLE_LINES]):
-        for delimiter in _DELIMITERS:
-            header = _rows([line], delimiter, start, path, strict=False)
-            if header and {"path", "label"} <= _columns(header[0][1]).keys():
-                return header[0][1], _rows(lines[start + 1 :], delimiter, start + 1, path, strict=True)
-    raise ValueError(
-        f"{path} is not a labels file: it needs a header with the columns path and label, separated by "
-        f"commas, semicolons or tabs. It starts with {text[:60]!r}"
+def no_labels(table: Table) -> str:
+    return (
+        f"cannot tell which column of {table.path} holds the labels: it has {table.header}. Say which with "
+        f"{flag('label_column')}, or list there the columns of 0 and 1 that each stand for a class"
     )
 
 
-def _rows(lines: list[str], delimiter: str, start: int, path: Path, strict: bool) -> _Rows:
-    """Those that are not blank. `strict` refuses a cell of several lines, which an open quote makes."""
-    reader, rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), []
-    line = start + 1
-    try:
-        for cells in reader:
-            if strict and any("\n" in cell.strip() and cell.count(delimiter) > 1 for cell in cells):
-                raise csv.Error("a quote is not closed")
-            rows.append((line, [cell.strip().strip("\ufeff\u200b") for cell in cells]))
-            line = start + reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"{path}, line {line}: {error}") from None
-    return [(line, cells) for line, cells in rows if any(cells)]
+def labelled(table: Table, columns: Columns, layout: Layout, locator: Locator, split: str) -> list[Item]:
+    """`split` is that of the rows that state none."""
+    _say_what_is_used(table, columns, layout)
+    labels = [_label(table, columns, row) for row in table.rows]
+    if unlabelled := [line for (line, _), label in zip(table.rows, labels, strict=True) if not label]:
+        warnings.warn(
+            f"{table.path}: skipped {counted(unlabelled, 'row')} without a label, on line {some(unlabelled)}",
+            stacklevel=2,
+        )
+    kept = replace(table, rows=[row for row, label in zip(table.rows, labels, strict=True) if label])
+    splits = [_split(table, columns, row) or split for row in kept.rows]
+    listed = zip(paths(kept, columns.path, locator, splits), filter(None, labels), splits, strict=True)
+    return [Item(*each, group) for each, group in zip(listed, groups(kept, columns, layout), strict=True)]
 
 
-def _columns(header: list[str]) -> dict[str, int]:
-    plain = [re.sub(r"[\W_]", "", name).lower() for name in header]
-    found = {
-        name: [plain.index(each) for each in known if each in plain] for name, known in _HEADINGS.items()
-    }
-    return {name: positions[0] for name, positions in found.items() if positions}
+def paths(table: Table, column: int, locator: Locator, splits: Sequence[str]) -> list[Path]:
+    for line, cells in table.rows:
+        if not cells[column]:
+            raise ValueError(f"{table.path}, line {line}: the path is empty")
+    # A file called test.csv lists images of the folder test, even if it is passed for training.
+    own = split_of(table.path.stem)
+    found = locator.locate(table.column(column), table.path, [own] * len(splits) if own else splits)
+    if found and not any(path.exists() for path in found):
+        raise FileNotFoundError(
+            f"none of the images in {table.path} exists, such as {found[0]}. Paths start from that file's "
+            f"folder, or from {flag('image_dir')}"
+        )
+    return found
 
 
-def _item(row: dict[str, str], source: Path, line: int) -> Item:
-    if not row["path"]:
-        raise ValueError(f"{source}, line {line}: the path is empty")
-    if (split := SPLITS.get(row.get("split", "").lower() or "train")) is None:
-        raise ValueError(f"{source}, line {line}: the split must be train, val or test, not {row['split']!r}")
-    group = None if row.get("group", "") in _NO_VALUE else unicodedata.normalize("NFC", row["group"])
-    return Item(_find(row["path"], source.parent), unicodedata.normalize("NFC", row["label"]), split, group)
+def groups(table: Table, columns: Columns, layout: Layout) -> list[str | None]:
+    """A column such as patient_id gives way to `group_pattern`. Otherwise it is used, with a warning."""
+    if columns.group is None:
+        return [None] * len(table.rows)
+    heading = table.header[columns.group]
+    if layout.group_column is None and plain(heading) not in HEADINGS["group"][:2]:
+        if layout.group_pattern is not None:
+            return [None] * len(table.rows)
+        warnings.warn(
+            f"{table.path}: images with the same {heading} are taken to be related, and are left out "
+            f"together. {flag('group_column')} names another column, or none",
+            stacklevel=2,
+        )
+    return [None if cell in NO_VALUE else _composed(cell) for cell in table.column(columns.group)]
 
 
-def _find(name: str, folder: Path) -> Path:
-    """Windows writes backslashes, and macOS decomposes accents."""
-    forward = name.replace("\\", "/")
-    spellings = (name, *(unicodedata.normalize(form, forward) for form in ("NFC", "NFD")))
-    return next((folder / each for each in spellings if (folder / each).exists()), folder / forward)
+def merged(items: list[Item], source: Path) -> list[Item]:
+    """Without repeats, and with one spelling of each number: pandas writes 1 as 1.0 beside a gap."""
+    labels, groups = (
+        _whole_numbers({getattr(item, field) for item in items}) for field in ("label", "group")
+    )
+    items = [
+        replace(item, label=labels.get(item.label, item.label), group=groups.get(item.group, item.group))
+        for item in items
+    ]
+    if len(distinct := list(dict.fromkeys(items))) < len(items):
+        warnings.warn(
+            f"{source}: skipped {counted(len(items) - len(distinct), 'repeated row')}", stacklevel=2
+        )
+    return distinct
+
+
+def _whole_numbers(names: set[str]) -> dict[str | None, str]:
+    """Maps "1.0" to "1", for all such names, if any of `names` is written without decimals too."""
+    decimals = {name: match[1] for name in names if (match := re.fullmatch(r"(-?\d+)\.0+", name or ""))}
+    return {**decimals} if names & {*decimals.values()} or len({*decimals.values()}) < len(decimals) else {}
+
+
+def _say_what_is_used(table: Table, columns: Columns, layout: Layout) -> None:
+    used = {columns.path, *columns.labels, columns.group, columns.split}
+    unused = [name for index, name in enumerate(table.header) if name and index not in used]
+    if unused and layout.label_column is None:
+        warnings.warn(
+            f"{table.path}: the labels come from {some([table.header[index] for index in columns.labels])}, "
+            f"and the columns {unused} are not used. To use one, pass {flag('label_column')} or "
+            f"{flag('group_column')}",
+            stacklevel=2,
+        )
+
+
+def _label(table: Table, columns: Columns, row: tables.Row) -> str:
+    """Empty if the row has none."""
+    line, cells = row
+    if len(columns.labels) > 1:
+        found = [table.header[index] for index in columns.labels if cells[index] in ONES]
+    else:
+        found = [cell for cell in [cells[columns.labels[0]]] if cell not in NO_VALUE]
+    is_nested = not table.header_line and any(label.startswith(("[", "{")) for label in found)  # In JSON.
+    if len(found) > 1 or is_nested:
+        raise ValueError(
+            f"{table.path}, line {line}: an image has one class, but this has {some(found)}. To tell one "
+            f"class from the rest, name its column with {flag('label_column')}"
+        )
+    return _composed("".join(found))
+
+
+def _split(table: Table, columns: Columns, row: tables.Row) -> str | None:
+    line, cells = row
+    if columns.split is None or not (cell := cells[columns.split]):
+        return None
+    if (split := split_of(cell.lower()) or split_of(cell)) is None:
+        raise ValueError(f"{table.path}, line {line}: the split must be train, val or test, not {cell!r}")
+    return split
+
+
+def _composed(name: str) -> str:
+    return unicodedata.normalize("NFC", name)

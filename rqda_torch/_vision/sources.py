@@ -7,8 +7,8 @@ from functools import cached_property
 from pathlib import Path
 
 from rqda_torch._vision import catalogue, survey
-from rqda_torch._vision.files import Patterns
 from rqda_torch._vision.items import Item
+from rqda_torch._vision.layout import Layout
 
 SPLIT_NAMES = ("train", "val", "test")
 
@@ -17,16 +17,18 @@ class ImageSources:
     """Lists each source once. `ImageFolderData` describes the arguments."""
 
     def __init__(
-        self,
-        train_dir: str | None,
-        val_dir: str | None,
-        test_dir: str | None,
-        patterns: Patterns,
-        group_pattern: str | None,
+        self, train_dir: str | None, val_dir: str | None, test_dir: str | None, layout: Layout
     ) -> None:
-        self.train_dir, self.val_dir, self.test_dir = train_dir, val_dir, test_dir
-        self.patterns, self.group_pattern = patterns, group_pattern
+        self.train_dir, self.val_dir, self.test_dir, self.layout = train_dir, val_dir, test_dir, layout
         self.forget_files()
+
+    @property
+    def group_pattern(self) -> str | None:
+        return self.layout.group_pattern
+
+    @group_pattern.setter
+    def group_pattern(self, pattern: str | None) -> None:
+        self.layout = replace(self.layout, group_pattern=pattern)
 
     @cached_property
     def class_names(self) -> list[str] | None:
@@ -74,6 +76,6 @@ class ImageSources:
     def _listing(self, source: str) -> list[Item]:
         if source not in self._listings:
             self._listings[source] = catalogue.read(
-                Path(source).expanduser(), self.patterns, self.group_pattern
+                Path(source).expanduser(), self.layout, source == self.train_dir
             )
         return self._listings[source]

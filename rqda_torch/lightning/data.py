@@ -12,9 +12,11 @@ from torchvision.datasets import FashionMNIST
 from typing_extensions import override
 
 from rqda_torch._checks.inputs import as_integer
-from rqda_torch._vision.files import Patterns, find_unlabelled
+from rqda_torch._vision import catalogue
+from rqda_torch._vision.files import Patterns
 from rqda_torch._vision.images import Images
 from rqda_torch._vision.items import groups_of, labels_of
+from rqda_torch._vision.layout import Layout
 from rqda_torch._vision.preprocessing import Preprocessing
 from rqda_torch._vision.sources import ImageSources
 
@@ -44,16 +46,21 @@ class ImageFolderData(ImageSources, _ImageData):
 
     Args:
         train_dir: `FOLDER/CLASS/IMAGE`; or a folder with `train`, `val` and `test` folders of that form; or
-            a CSV file with the columns path and label, and optionally group and split.
+            a CSV or JSON Lines file of images and labels, or a folder with such files.
         val_dir: Validation images, as class folders or a labels file. It may lack some classes.
         test_dir: Test images, likewise.
-        predict_dir: Unlabelled images, at any depth.
+        predict_dir: Unlabelled images at any depth, or a table that lists them.
         batch_size: Images per batch.
         num_workers: Processes that read images.
         include: Use only the files that match one of these shell patterns, such as "*.jpg".
         exclude: Leave out the files that match one of these, such as "masks/*".
         group_pattern: A regular expression for the part of a path that related images share. With groups,
             a training batch has them as its third entry.
+        label_pattern: A regular expression for the part of a path that is its class, in place of the folders.
+        image_dir: Where the images of a table are, if not in or below its own folder.
+        path_column: The column of a table that names the images.
+        label_column: The column that holds the labels; or several of 0 and 1, each of which is a class.
+        group_column: The column that related images share, or "none" for no groups that were not asked for.
     """
 
     def __init__(
@@ -68,10 +75,18 @@ class ImageFolderData(ImageSources, _ImageData):
         include: list[str] | str | None = None,
         exclude: list[str] | str | None = None,
         group_pattern: str | None = None,
+        label_pattern: str | None = None,
+        image_dir: str | None = None,
+        path_column: str | None = None,
+        label_column: list[str] | str | None = None,
+        group_column: str | None = None,
     ) -> None:
         _ImageData.__init__(self, batch_size, num_workers)
         patterns = Patterns(*([each] if isinstance(each, str) else each or [] for each in (include, exclude)))
-        ImageSources.__init__(self, train_dir, val_dir, test_dir, patterns, group_pattern)
+        layout = Layout(
+            patterns, group_pattern, label_pattern, image_dir, path_column, label_column, group_column
+        )
+        ImageSources.__init__(self, train_dir, val_dir, test_dir, layout)
         self.predict_dir = predict_dir
         self.skip_unreadable = False  # If set, `problems` lists such files, and they stop nothing.
         self._datasets: list[Images] = []
@@ -103,7 +118,7 @@ class ImageFolderData(ImageSources, _ImageData):
         """Batches of images and their paths."""
         if self.predict_dir is None:
             raise ValueError("this step needs images, but predict_dir is not set (--images)")
-        paths = find_unlabelled(Path(self.predict_dir).expanduser(), self.patterns)
+        paths = catalogue.unlabelled(Path(self.predict_dir).expanduser(), self.layout)
         return self._files(paths, [str(path) for path in paths])
 
     def _labelled(self, split: str) -> DataLoader[Any]:

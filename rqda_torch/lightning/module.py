@@ -205,8 +205,8 @@ class ImageClassifier(RQDAClassifierModule):
         """Classify images, as `rqda-torch predict` does, on the device that the model is on.
 
         Args:
-            images: A folder, one image, or several. An image is a path, a Pillow image, or a `uint8` RGB
-                array `(height, width, 3)`.
+            images: A folder, a table that lists images, one image, or several. An image is a path, a
+                Pillow image, or a `uint8` RGB array `(height, width, 3)`.
             batch_size: Images that the backbone takes at once.
 
         Returns:

@@ -136,7 +136,7 @@ def test_a_labels_file_however_it_was_saved(form):
         (b'path,label\n1.png,"a\n2.png,b\n3.png,b\n', "line 2: a quote is not closed"),
         (b"path,label,split\n1.png,a,trian\n", "line 2: the split must be train, val or test, not 'trian'"),
         (b"path,label\nelsewhere/1.png,a\n", "none of the images.*Paths start from"),
-        (b"path,label,patient\n1.png,a,7\n", r"columns \['patient'\] are not used"),
+        (b"path,label,batch\n1.png,a,7\n", r"columns \['batch'\] are not used.*--data.group_column"),
         (b"path,label\n1.png,a\n2.png,\n", "skipped 1 row without a label, on line 3"),
     ],
 )

@@ -1,0 +1,102 @@
+"""Which columns of a table hold the images, their labels, their groups and their splits."""
+
+from dataclasses import dataclass
+
+from rqda_torch._vision import conventions
+from rqda_torch._vision.conventions import NO_VALUE, plain
+from rqda_torch._vision.layout import Layout, flag
+from rqda_torch._vision.locating import Locator
+from rqda_torch._vision.tables import Table
+
+ONES, _ZEROS = {"1", "1.0", "True", "true", "TRUE"}, {"0", "0.0", "False", "false", "FALSE"}
+_TRIED_ROWS = 50
+
+
+class NoSuchColumnError(ValueError):
+    """The table lacks what is needed, or does not show which column holds it."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Positions in the header."""
+
+    path: int
+    labels: list[int]  # One that holds the label; or one of 0 and 1 for each class; or none.
+    group: int | None
+    split: int | None
+
+    @classmethod
+    def of(cls, table: Table, layout: Layout, locator: Locator) -> "Columns":
+        path = (
+            _named(table, layout.path_column, "path_column") if layout.path_column else _paths(table, locator)
+        )
+        group, split = None, _split(table)
+        if layout.group_column not in (None, "", "none"):
+            group = _named(table, layout.group_column, "group_column")
+        elif layout.group_column is None:
+            group = next(iter(table.known_columns("group")), None)
+        return cls(path, _labels(table, layout, {path, group, split}), group, split)
+
+
+def _named(table: Table, name: str | None, option: str) -> int:
+    for headings, wanted in ((table.header, name), ([*map(plain, table.header)], plain(name or ""))):
+        if wanted in headings:
+            return headings.index(wanted)
+    raise NoSuchColumnError(f"{option} is {name!r}, but the columns of {table.path} are {table.header}")
+
+
+def _paths(table: Table, locator: Locator) -> int:
+    """The first column with a known heading that leads to images; or the only other column that does."""
+
+    def leads_to_images(index: int) -> bool:
+        values = [value for value in table.column(index)[:: max(1, len(table.rows) // _TRIED_ROWS)] if value]
+        # Labels such as 0 and 1 could pass for the ids of images, but they repeat.
+        return 2 * locator.count(values, table.path) > len(values)
+
+    known = table.known_columns("path")
+    if len(known) == 1 and plain(table.header[known[0]]) not in ("id", "name"):
+        return known[0]
+    if (index := next(filter(leads_to_images, known), None)) is not None:
+        return index
+    found = [index for index in range(len(table.header)) if leads_to_images(index)]
+    if known and not found:
+        return known[0]
+    if not known and locator.count(table.header, table.path):
+        raise NoSuchColumnError(
+            f"{table.path} needs a header with the columns path and label. It starts with {table.header}"
+        )
+    if len(found) != 1:
+        raise NoSuchColumnError(
+            f"cannot tell which column of {table.path} names the images: it has {table.header}. Say which "
+            f"with {flag('path_column')}, and where the images are with {flag('image_dir')}"
+        )
+    return found[0]
+
+
+def _labels(table: Table, layout: Layout, taken: set[int | None]) -> list[int]:
+    if names := layout.label_column:
+        return [
+            _named(table, name, "label_column") for name in ([names] if isinstance(names, str) else names)
+        ]
+    if known := table.known_columns("label"):
+        return known[:1]
+    rest = [index for index, name in enumerate(table.header) if name and index not in taken]
+    classes = [
+        index for index in rest if not conventions.NO_CLASS_HEADINGS.fullmatch(plain(table.header[index]))
+    ]
+    one_hot = [index for index in classes if {*table.column(index)} <= ONES | _ZEROS | {""}]
+    if len(one_hot) > 1 and one_hot == classes:
+        return one_hot
+    if len(rest) == 1 and 2 * len({*table.column(rest[0])}) <= len(table.rows):  # Not a caption or a measure.
+        return rest
+    return []
+
+
+def _split(table: Table) -> int | None:
+    if known := table.known_columns("split"):
+        return known[0]
+    for index, name in enumerate(table.header):
+        values = {*table.column(index)} - NO_VALUE
+        if plain(name) in conventions.LIKELY_SPLIT_HEADINGS and all(map(conventions.split_of, values)):
+            return index
+    return None

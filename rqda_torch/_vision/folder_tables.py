@@ -1,0 +1,119 @@
+"""The tables that lie in a folder of images, and how they combine with the names of its folders."""
+
+import warnings
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from rqda_torch._vision import conventions, labels_file, tables
+from rqda_torch._vision.columns import Columns
+from rqda_torch._vision.files import counted, some
+from rqda_torch._vision.folders import Reading
+from rqda_torch._vision.items import Item
+from rqda_torch._vision.layout import Layout, flag
+from rqda_torch._vision.locating import Locator
+
+
+@dataclass
+class Listed:
+    """What the tables say."""
+
+    items: list[Item]
+    sources: list[Path]  # The tables with labels
+    groups: dict[Path, str]  # From tables without labels
+    problems: dict[Path, str]  # Why each of the others is of no use
+
+
+def candidates(files: list[Path]) -> list[Path]:
+    return [
+        path
+        for path in files
+        if path.suffix.lower() in conventions.TABLE_SUFFIXES
+        and not conventions.ANSWER_TABLES.search(path.name)
+    ]
+
+
+def read(root: Path, paths: list[Path], layout: Layout) -> Listed:
+    listed, locator = Listed([], [], {}, {}), Locator(root, layout)
+    for path in paths:
+        try:
+            table = tables.read(path)
+            columns = Columns.of(table, layout, locator)
+            split = conventions.split_in(path, root) or "train"
+            if any(name.startswith("p(") for name in table.header):
+                listed.problems[path] = f"{path} holds predictions"
+            elif columns.labels:
+                listed.items += labels_file.labelled(table, columns, layout, locator, split)
+                listed.sources.append(path)
+            elif columns.group is not None and split == "train":
+                images = labels_file.paths(table, columns.path, locator, [split] * len(table.rows))
+                groups = zip(images, labels_file.groups(table, columns, layout), strict=True)
+                listed.groups |= {image: group for image, group in groups if group}
+            else:
+                listed.problems[path] = labels_file.no_labels(table)
+        except (ValueError, FileNotFoundError) as error:
+            if path.name in conventions.DEFINING_TABLES:
+                raise
+            listed.problems[path] = str(error)
+    return listed
+
+
+def combine(root: Path, folders: Reading, listed: Listed) -> list[Item]:
+    """Folders that agree with the tables keep their names, and gain groups. Otherwise the tables win."""
+    by_folder = {item.path: item for item in folders.items}
+    pairs = {(item.label, by_folder[item.path].label) for item in listed.items if item.path in by_folder}
+    in_tables, in_folders = {label for label, _ in pairs}, {folder for _, folder in pairs}
+    are_classes = len(in_folders) > 1 and (
+        len(pairs) == len(in_tables) == len(in_folders) or in_tables <= in_folders
+    )
+    is_defining = any(path.name in conventions.DEFINING_TABLES for path in listed.sources)
+    has_training = any(item.split == "train" for item in listed.items)
+    if has_training and (is_defining or not are_classes or isinstance(folders.doubt, ValueError)):
+        items = _from_tables(root, folders, listed)
+    elif listed.problems and (
+        isinstance(folders.doubt, ValueError) or len({i.label for i in folders.items}) < 2
+    ):
+        raise ValueError(f"found no class folders in {root}, and {some([*listed.problems.values()])}")
+    else:
+        items = _from_folders(folders, listed)
+        if unused := [*listed.problems.values()]:
+            warnings.warn(f"the folders give the classes, since {some(unused)}", stacklevel=2)
+    return [replace(item, group=item.group or listed.groups.get(item.path)) for item in items]
+
+
+def _from_tables(root: Path, folders: Reading, listed: Listed) -> list[Item]:
+    items = labels_file.merged(listed.items, root)
+    if len(listed.sources) > 1 and (
+        twice := [p for p, n in Counter(item.path for item in items).items() if n > 1]
+    ):
+        raise ValueError(
+            f"the tables {some(listed.sources)} differ on {counted(twice, 'image')}, such as {twice[0]}. "
+            f"Pass one of them, or leave the others out with {flag('exclude')}"
+        )
+    unlisted = sorted(
+        {*folders.strays, *(item.path for item in folders.items)} - {item.path for item in items}
+    )
+    if unlisted or folders.items:
+        skipped = f"; skipped {counted(unlisted, 'image')} without a label there: {some(unlisted)}"
+        warnings.warn(
+            f"the labels come from {some(listed.sources)}{skipped if unlisted else ''}", stacklevel=2
+        )
+    return items
+
+
+def _from_folders(folders: Reading, listed: Listed) -> list[Item]:
+    rows, items = {item.path: item for item in listed.items}, folders.accept()
+    names = {item.label for item in items}
+    if len({(item.label, rows[item.path].label) for item in items if item.path in rows}) > len(names):
+        moved = [item.path for item in items if rows.get(item.path, item).label in names - {item.label}]
+        warnings.warn(
+            f"the folders give the classes, though {some(listed.sources)} puts {counted(moved, 'image')} in "
+            f"another: {some(moved)}. To use the table, pass it",
+            stacklevel=2,
+        )
+    has_splits = any(item.split != "train" for item in items)
+    return [
+        replace(item, group=row.group, split=item.split if has_splits else row.split)
+        for item in items
+        for row in [rows.get(item.path, item)]
+    ]
