@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 FORMAT_VERSION = 2
+_SAVED_DTYPES = (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)
 
 
 def checksum(tensor: Tensor) -> int:
@@ -26,6 +27,17 @@ def seal(entries: Mapping[str, Tensor]) -> dict[str, Tensor]:
         "checksums": torch.tensor(sums, device="cpu"),
         **{name: tensor.contiguous() for name, tensor in entries.items()},
     }
+
+
+def with_saved_dtypes(entries: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Undo a loader's casts, where they lost nothing: each entry gets the dtype that matches its checksum."""
+    restored = {**entries, "checksums": entries["checksums"].long()}
+    sums = dict(restored["checksums"].view(-1, 2).tolist())
+    for name, tensor in entries.items():
+        if (expected := sums.get(zlib.crc32(name.encode()))) is not None:
+            casts = (tensor.to(dtype) for dtype in _SAVED_DTYPES)
+            restored[name] = next((cast for cast in casts if checksum(cast) == expected), tensor)
+    return restored
 
 
 class SealedState:

@@ -1,7 +1,6 @@
 """A module whose state is a fit: how that follows the device, is saved, and is loaded."""
 
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any, Self
 
 import torch
@@ -10,8 +9,9 @@ from torch import Tensor, nn
 from rqda_torch._checks.devices import float64_device, plain_tensors
 from rqda_torch._rule.fit import Fit
 from rqda_torch._rule.scorer import Scorer
-from rqda_torch._storage.envelope import FORMAT_VERSION, SealedState, seal
+from rqda_torch._storage.envelope import FORMAT_VERSION, SealedState, seal, with_saved_dtypes
 from rqda_torch._storage.head import NAMES, read_fit, write_fit
+from rqda_torch._storage.inbox import Inbox
 from rqda_torch._storage.migrations import head_from_format_1
 from rqda_torch._storage.snapshots import ADVICE, Snapshot, outlive_spawn
 
@@ -27,15 +27,17 @@ class FitModule(nn.Module):
 
     estimator: str
 
-    # `torch.distributed.checkpoint` follows each key of a state_dict as a path of attributes.
-    format_version = FORMAT_VERSION
-    saved = SimpleNamespace(**dict.fromkeys(("checksums", "sizes", *NAMES)))
-
     def __init__(self, in_features: int, num_classes: int) -> None:
         super().__init__()
         self.in_features, self.num_classes = in_features, num_classes
         self._device = torch.get_default_device()
         self._install(None)
+        self._open_inbox()
+
+    @property
+    def format_version(self) -> Tensor:
+        """Loaders follow each key of a state_dict to an attribute, and `saved` has those of the others."""
+        return torch.tensor(FORMAT_VERSION, device="cpu")
 
     @property
     def device(self) -> torch.device:
@@ -57,6 +59,25 @@ class FitModule(nn.Module):
             scorers[torch.float64] = Scorer(fit, torch.float64, exact)
         self._fit, self._scorers = fit, scorers
         self._entries: dict[str, Tensor] | None = None
+
+    def _open_inbox(self) -> None:
+        self._buffers["format_version"] = None
+        self.saved = Inbox(("checksums", "sizes", *NAMES), self._receive)
+
+    def _receive(self, entries: dict[str, Tensor]) -> None:
+        """Take what a loader has set one by one. For keys that its file lacks, it sets empty tensors."""
+        version, self._buffers["format_version"] = self._buffers["format_version"], None
+        sums = entries["checksums"]
+        if self._device.type == "meta":
+            self._device = sums.device
+        if sums.numel() and not sums.is_meta:
+            entries["format_version"] = self.format_version if version is None else version
+            try:
+                self._install(self._open(SealedState(with_saved_dtypes(entries), "head")))
+            except ValueError as error:
+                raise ValueError(
+                    f"{error}. If the loader was given a dtype, cast the model afterwards"
+                ) from None
 
     def _check_sizes(self, in_features: int, num_classes: int, subject: str) -> None:
         if (in_features, num_classes) != (self.in_features, self.num_classes):
@@ -137,6 +158,7 @@ class FitModule(nn.Module):
         else:  # The state of some other layer, which `strict=False` lets a caller skip.
             missing_keys.append(prefix + "format_version")
         rest = {keys[name]: own[name] for name in others}
+        unexpected_keys += [key for key in rest if strict and key.startswith(prefix + _FOLDER)]
         super()._load_from_state_dict(
             rest, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
         )
@@ -145,8 +167,14 @@ class FitModule(nn.Module):
         """Pickles carry the versioned state. The device goes as a tensor, so that `map_location` applies."""
         marker = torch.empty(0, device=self._device)
         own = {"_device": marker, "_fit": self._sealed(), "_scorers": {}, "_entries": None}
-        return super().__getstate__() | outlive_spawn(own)
+        children = {name: child for name, child in self._modules.items() if name != "saved"}
+        return super().__getstate__() | outlive_spawn(own) | {"_modules": children}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "_device": state["_device"].device})
         self._install(self._open(SealedState(state["_fit"], "head")))
+        self._open_inbox()
+
+    def __repr__(self) -> str:
+        """Without the inbox, which is no layer."""
+        return super().__repr__() if len(self._modules) > 1 else f"{type(self).__name__}({self.extra_repr()})"

@@ -25,7 +25,10 @@ class Snapshot(Tensor):
 
     @classmethod
     def of(cls, tensor: Tensor) -> "Snapshot":
-        return tensor.clone().as_subclass(cls)
+        if tensor.numel() or tensor.is_meta:
+            return tensor.clone().as_subclass(cls)
+        # Torch gives every empty tensor the same address, and accelerate saves one of them as tied weights.
+        return torch.from_numpy(tensor.cpu().numpy().copy()).as_subclass(cls)
 
     @classmethod
     def __torch_function__(
