@@ -1,4 +1,4 @@
-"""The examples, on the real pretrained ResNet-18."""
+"""The examples, on real pretrained networks."""
 
 import re
 import runpy
@@ -33,6 +33,10 @@ def test_fine_tuning(run):
     report, accuracy = run("fine_tuning.py").split("validation accuracy")
     assert float(accuracy) > 0.9
     assert "come from calibration rows" in report
+
+
+def test_transformers_head(run):
+    assert float(run("transformers_head.py").split()[-1]) > 0.75
 
 
 def test_a_head_on_a_torchvision_cnn_and_batch_inference(run):
