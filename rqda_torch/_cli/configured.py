@@ -1,13 +1,15 @@
 """The commands that run a Lightning loop: `fit --config`, `validate`, `test` and `predict`."""
 
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from typing_extensions import override
 
+from rqda_torch import _progress as progress
 from rqda_torch._cli.arguments import Arguments
 from rqda_torch._cli.parser import BaseCLI, folder_defaults
 from rqda_torch._cli.predictions import PredictionWriter
@@ -56,6 +58,9 @@ class ConfiguredCLI(BaseCLI):
                 callbacks.append(ModelCheckpoint(folder, "head", enable_version_counter=False))
             else:
                 kwargs["enable_checkpointing"] = False
+        has_own_bar = any(isinstance(each, ProgressBar) for each in callbacks)
+        if options.trainer.enable_progress_bar is None and not has_own_bar:
+            kwargs["enable_progress_bar"] = progress.is_shown(sys.stdout)
         return super().instantiate_trainer(callbacks=callbacks, **kwargs)
 
     @override

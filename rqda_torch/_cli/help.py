@@ -21,6 +21,7 @@ _MACHINE = """\
   --trainer.accelerator cpu     or gpu; --trainer.devices 2 uses two
   --trainer.precision bf16-mixed
   --data.batch_size N, --data.num_workers N
+  --trainer.enable_progress_bar false
   --config FILE                 options from a YAML file
   --help-all                    every option, Lightning's included
 """

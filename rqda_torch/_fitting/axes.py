@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rqda_torch._fitting.classes import ClassRows
-from rqda_torch._fitting.progress import track
+from rqda_torch._progress import track
 from rqda_torch._statistics.moments import gram
 
 _BLOCK_ROWS = 2048  # Small classes are joined, so that one product with a p × p result serves many.
@@ -60,7 +60,7 @@ def principal_axes(classes: list[ClassRows], shares: Tensor, means: Tensor, scal
 def _roots(classes: list[ClassRows], shares: Tensor) -> Iterator[Tensor]:
     """Blocks of rows whose Gram matrices sum to the part of S_pooled from classes that kept every row."""
     block: list[Tensor] = []
-    for each, share in zip(track(classes, "covariance"), shares, strict=True):
+    for each, share in zip(track(classes, "covariances"), shares, strict=True):
         if each.dropped is None:
             block.append(each.residuals().mul_(each.root_weights() * share.sqrt()))
         if sum(map(len, block)) >= _BLOCK_ROWS:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from rqda_torch._fitting.calibration import Objective, calibrate
-from rqda_torch._fitting.progress import track
 from rqda_torch._fitting.rivals import Rivals
 from rqda_torch._fitting.sample import Sample
+from rqda_torch._progress import track
 from rqda_torch._rule.evidence import balanced_rows
 
 _BATCH_ELEMENTS = 2**19
@@ -37,7 +37,7 @@ def judge(distances: Tensor, objective: Objective) -> Trial:
     """Calibrate and score candidates from their `distances` `(G, M, N)`."""
     rivals, guess = objective.rivals, None
     slopes, biases, briers, mistakes = [], [], [], []
-    for batch in track(distances.split(max(1, _BATCH_ELEMENTS // rivals.table.numel())), "biases"):
+    for batch in track(distances.split(max(1, _BATCH_ELEMENTS // rivals.table.numel())), "calibrating"):
         slope, bias, guess = calibrate(batch, objective, guess)
         masses = rivals.counted(rivals.spread(bias) - slope[:, None, None] * batch).softmax(1)
         probabilities = masses if rivals.stands_for is None else masses / rivals.stands_for

@@ -11,8 +11,8 @@ from rqda_torch._fitting.estimators import Tuning, loo, rmt, standard
 from rqda_torch._fitting.factors import build_rule
 from rqda_torch._fitting.frame import Frame, build_frame
 from rqda_torch._fitting.needs import require_memory
-from rqda_torch._fitting.progress import timed_fit
 from rqda_torch._fitting.related import search
+from rqda_torch._progress import timed_fit
 from rqda_torch._rule.fit import Fit, Source
 from rqda_torch.statistics import ClassStatistics
 

@@ -7,11 +7,11 @@ from rqda_torch._checks.labelled import Labelled
 from rqda_torch._fitting import pipeline
 from rqda_torch._fitting.classes import ClassRows
 from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.progress import timed_fit
 from rqda_torch._fitting.related import search
 from rqda_torch._fitting.rivals import Rivals
 from rqda_torch._fitting.sample import build_sample
 from rqda_torch._fitting.score_tables import ScoreTables
+from rqda_torch._progress import timed_fit
 from rqda_torch._rule.fit import Fit
 from rqda_torch._statistics.hashes import content_hash
 from rqda_torch.statistics import ClassStatistics

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.progress import track
 from rqda_torch._fitting.sample import Sample, evenly_spread
 from rqda_torch._fitting.spectra import whitening
+from rqda_torch._progress import track
 
 _PAIRS = 2**19  # Of a member of a set and a class. It bounds the time and memory of the scores.
 _FEWEST_RIVALS = 32
@@ -144,7 +144,7 @@ def nearest_rivals(frame: Frame, sample: Sample, pooling: float, only: int | Non
     blocks = torch.arange(len(sample.owners), device=scale.device).split(
         max(1, _BLOCK_ELEMENTS // max(classes, len(scale)))
     )
-    tables = (distances(block).sub_(reaches) for block in track(blocks, "near classes"))
+    tables = (distances(block).sub_(reaches) for block in track(blocks, "finding similar classes"))
     if only is None:
         return Rivals.of(tables, sample.owners, classes, count)
     own_first = torch.cat(list(tables)).scatter_(1, sample.owners[:, None], -torch.inf)

@@ -19,7 +19,7 @@ def pooled_distances(frame: Frame, sample: Sample, rivals: Rivals, poolings: Ten
     tables = []
     for some in poolings.split(max(1, _GRAM_ELEMENTS // entries)):
         scorer, scores = HeldOutScorer(frame, sample, some), some.new_empty(len(some), *rivals.table.shape)
-        for k, rows, slots in rivals.pairs("pooling"):
+        for k, rows, slots in rivals.pairs("tuning"):
             scores[:, slots, rows] = scorer.pooled(k, rows)
         tables.append(_as_distances(frame, rivals, scores, scores.take_along_dim(rivals.own, 1)[:, 0]))
     return torch.cat(tables)
@@ -47,7 +47,7 @@ class ScoreTables:
         self.spectra: list[Spectrum] = []
         scorer = HeldOutScorer(frame, sample, gammas.new_tensor([pooling]))
         any_lone = not all(each.can_hold_out for each in frame.classes)
-        for k, rows, slots in rivals.pairs("classes"):
+        for k, rows, slots in rivals.pairs("cross-validating"):
             spectrum = decompose(frame, k, pooling)
             self._scores[:, :, slots, rows] = compaction.cut_scores(
                 scorer, k, rows, spectrum, gammas[:, k], cuts

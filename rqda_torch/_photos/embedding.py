@@ -14,9 +14,9 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
-from tqdm.auto import tqdm
 from typing_extensions import override
 
+from rqda_torch import _progress as progress
 from rqda_torch import _ranks as ranks
 from rqda_torch._photos.cache import Cache
 from rqda_torch._vision.folding import for_inference
@@ -112,10 +112,8 @@ class _Embedder(LightningModule):
 
     @override
     def on_predict_start(self) -> None:
-        is_quiet = not (self._shows_progress and self.trainer.is_global_zero)
-        self._bar = tqdm(
-            desc="Embedding", total=len(self._missing), unit=" images", leave=False, disable=is_quiet or None
-        )
+        with progress.allowed(self._shows_progress):  # A spawned process would not know.
+            self._bar = progress.bar(None, "Embedding", len(self._missing), unit=" images")
 
     @override
     def predict_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
+from rqda_torch import _progress as progress
 from rqda_torch._photos import embedding, features, summary
 from rqda_torch._photos.evaluation import Evaluation, evaluate
 from rqda_torch._photos.notes import noting
@@ -64,14 +65,14 @@ def fit(job: Job, machine: embedding.Machine) -> Fitted:
             warnings.filterwarnings("ignore", "(?!.*ignores groups)", module="rqda_torch._fitting")
             return job.new_head(names, rows.shape[1]).fit(rows, labels, groups=groups)
 
-    with noting(notes):
-        backbone, head, rows = features.choose(backbone, feature_sets, rows, len(training), fit_head)
-        if target is not None:
-            target.apply(head)
-
     size = " × ".join(map(str, prepare.shape))
     settings = f"The images of {job.sources.train_dir} were seen by {job.backbone_name} at {size}."
-    evaluation = evaluate(head, names, items, rows, notes, unreadable, settings, prepare.levels)
+    with progress.allowed(machine.shows_progress):
+        with noting(notes):
+            backbone, head, rows = features.choose(backbone, feature_sets, rows, len(training), fit_head)
+            if target is not None:
+                target.apply(head)
+        evaluation = evaluate(head, names, items, rows, notes, unreadable, settings, prepare.levels)
     return Fitted(backbone, prepare, head, names, evaluation)
 
 

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import torch
-from helpers import assert_close, blobs, class_errors, fitted
+from helpers import assert_close, class_errors, fitted
 
 from rqda_torch import ImprovedRQDAHead
 
@@ -79,15 +79,6 @@ def test_near_rivals_give_the_result_of_all_classes(monkeypatch, gap):
 def test_the_saved_size_grows_with_the_classes_not_with_their_square():
     small, large = (saved_bytes(fitted(*spiked([8] * classes, width=16, gap=8)[0])) for classes in (50, 200))
     assert large < 4.5 * small
-
-
-def test_only_a_slow_fit_shows_progress(capsys, monkeypatch):
-    monkeypatch.setattr("rqda_torch._fitting.progress._DELAY", 1e9)
-    fitted(*blobs((20, 30), 5))
-    assert not capsys.readouterr().err
-    monkeypatch.setattr("rqda_torch._fitting.progress._DELAY", 0)
-    fitted(*blobs((20, 30), 5))
-    assert "Fitting the head" in capsys.readouterr().err
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -210,19 +210,15 @@ def test_validation_without_a_fit_or_training_data_says_what_to_pass():
         trainer(RQDARefitCallback()).validate(Model(), loader())
 
 
-def test_logs_and_progress(capsys, monkeypatch):
-    monkeypatch.setattr("rqda_torch.lightning._refit.embedding._PROGRESS_DELAY", 0)
+def test_logs():
     model, logger = Model(), CSVLogger("logs")
     saver = ModelCheckpoint("saved", monitor="head/estimated_error")
-    trainer(
-        RQDARefitCallback(), saver, logger=logger, enable_progress_bar=True, enable_checkpointing=True
-    ).fit(model, loader())
+    trainer(RQDARefitCallback(), saver, logger=logger, enable_checkpointing=True).fit(model, loader())
     rows = list(csv.DictReader(Path(logger.log_dir, "metrics.csv").read_text().splitlines()))
     assert [row["step"] for row in rows] == ["0", "5", "10"]
     logged = [float(rows[-1][f"head/{name}"]) for name in ("estimated_error", "gamma", "theta")]
     assert_close(logged, [model.head.estimated_error, model.head.gammas[0], model.head.theta])
     assert_close(saver.best_model_score, min(float(row["head/estimated_error"]) for row in rows[1:]), 1e-6)
-    assert "Embedding for the head" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

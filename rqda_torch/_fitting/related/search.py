@@ -14,15 +14,16 @@ from torch import Tensor
 from rqda_torch._fitting.classes import ClassRows
 from rqda_torch._fitting.estimators import Tuning
 from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.progress import track
 from rqda_torch._fitting.related import blends, links
 from rqda_torch._fitting.related.neighbours import Neighbours
 from rqda_torch._fitting.rivals import nearest_rivals
 from rqda_torch._fitting.sample import build_sample, evenly_spread
 from rqda_torch._fitting.score_tables import ScoreTables
 from rqda_torch._fitting.spectra import whitening
+from rqda_torch._progress import track
 from rqda_torch._rule.evidence import HeldOutEvidence
 
+_STEP = "looking for near duplicates"
 _POOLING = 3.0  # The κ s of the whitening. Of those tried, it parted relatives from neighbours best.
 _PROBES = 96
 _FEWEST_FOR_COPIES, _FEWEST_FOR_VIEWS = 3, 8  # Features. With fewer, independent rows are as close.
@@ -80,10 +81,10 @@ def _whitener(frame: Frame) -> Callable[[Tensor], Tensor]:
     return whiten
 
 
-def _suspects(frame: Frame, step: str, among: Sequence[int]) -> Iterator[tuple[int, _Suspect]]:
+def _suspects(frame: Frame, among: Sequence[int]) -> Iterator[tuple[int, _Suspect]]:
     """The classes that have rows to compare, one at a time."""
     scale, whiten = _scale(frame), _whitener(frame)
-    for k in track(among, step):
+    for k in track(among, _STEP):
         if (each := frame.classes[k]).can_hold_out and len(each.rows) > 2:
             residuals = frame.residuals(k) * scale if frame.is_small else whiten(each.residuals())
             yield k, _Suspect(each, whiten, residuals)
@@ -92,7 +93,7 @@ def _suspects(frame: Frame, step: str, among: Sequence[int]) -> Iterator[tuple[i
 def treat_plain_cases(frame: Frame) -> list[ClassRows]:
     """The frame's classes, each replaced if it has blends, near copies or views."""
     classes, copies, views = list(frame.classes), {}, {}
-    for k, suspect in _suspects(frame, "related rows", range(len(classes))):
+    for k, suspect in _suspects(frame, range(len(classes))):
         if (real := blends.real_rows(suspect.residuals, suspect.probe_rows())) is not None:
             suspect.become(suspect.each.only(real))
         copies[k] = _Tally.of(suspect.probes().copies().any(1), suspect.each)
@@ -109,7 +110,7 @@ def link_views(frame: Frame, classes: list[ClassRows], chosen: set[int]) -> list
     if not chosen:
         return classes
     classes, whiten = list(classes), _whitener(frame)
-    for k, each in enumerate(track(classes, "look-alikes")):
+    for k, each in enumerate(track(classes, _STEP)):
         if k in chosen and each.can_hold_out and len(each.rows) > 2:
             suspect = _Suspect(each, whiten, whiten(each.residuals()))
             _forget_unseen_relatives(suspect, lambda found: found.look_alikes(0.7))
@@ -135,7 +136,7 @@ def rests_on_look_alikes(frame: Frame, tuning: Tuning) -> bool:
     classes, beyond_chance = list(frame.classes), []
     chosen = [frame.counts.new_zeros(0, dtype=torch.int64)] * len(classes)
     tested = evenly_spread(frame.counts + errors.nan_to_num() / 2, _TESTED_CLASSES).tolist()
-    for k, suspect in _suspects(frame, "look-alikes", tested):
+    for k, suspect in _suspects(frame, tested):
         chosen[k] = suspect.probe_rows(_TESTED_ROWS // len(tested))
         found = Neighbours.of(suspect.residuals, suspect.each.units, chosen[k])
         classes[k] = links.link_probes(suspect.each, found)

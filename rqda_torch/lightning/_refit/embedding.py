@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
-from tqdm.auto import tqdm
 
+from rqda_torch import _progress as progress
 from rqda_torch import _ranks as ranks
 from rqda_torch._checks.devices import plain_tensors
 from rqda_torch.lightning._refit import isolation, loaders, weights
@@ -37,7 +37,7 @@ def collect(
     ):
         batches = loaders.single_pass(loader)
         try:
-            _stream(trainer, module, _with_progress(trainer, batches, most_batches), embed, statistics)
+            _stream(trainer, module, _with_progress(batches, most_batches), embed, statistics)
         except _OtherRankError:
             raise
         except Exception as error:
@@ -61,11 +61,9 @@ def _anyone_goes_on(has_batch: bool) -> bool:
     return any(answers)
 
 
-def _with_progress(trainer: Trainer, batches: Iterable[Any], most: int | None) -> Iterator[Any]:
-    quiet = not (trainer.is_global_zero and trainer.progress_bar_callback)
+def _with_progress(batches: Iterable[Any], most: int | None) -> Iterator[Any]:
     total = len(batches) if isinstance(batches, Sized) and loaders.row_count(batches) is not None else None
-    title = "Embedding for the head"
-    yield from tqdm(islice(batches, most), title, total, leave=False, delay=_PROGRESS_DELAY, disable=quiet)
+    yield from progress.bar(islice(batches, most), "Embedding for the head", total, delay=_PROGRESS_DELAY)
 
 
 def _stream(

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
+from rqda_torch import _progress as progress
 from rqda_torch._base import NotFittedError, QuadraticHead
 from rqda_torch._statistics.hashes import content_hash
 from rqda_torch.head import ImprovedRQDAHead
@@ -55,14 +56,15 @@ class Recipe:
         # This is what ends an endless training stream. A loader that was passed is read whole.
         is_endless = self.dataloader is None and loaders.row_count(loader) is None and isinstance(limit, int)
         embed = partial(self._embed, module, needs_groups=True)
-        statistics = embedding.collect(
-            trainer, module, loader, embed, self._empty(head), int(limit) if is_endless else None
-        )
-        held_out = None if self.calibration is None else self._calibration_rows(trainer, module, head)
-        head.fit_statistics(statistics)
-        if held_out is not None and isinstance(head, ImprovedRQDAHead):
-            features, labels, weights, groups = held_out
-            head.calibrate(features, labels, weights, groups=groups)
+        with progress.allowed(trainer.progress_bar_callback is not None):
+            statistics = embedding.collect(
+                trainer, module, loader, embed, self._empty(head), int(limit) if is_endless else None
+            )
+            held_out = None if self.calibration is None else self._calibration_rows(trainer, module, head)
+            head.fit_statistics(statistics)
+            if held_out is not None and isinstance(head, ImprovedRQDAHead):
+                features, labels, weights, groups = held_out
+                head.calibrate(features, labels, weights, groups=groups)
         return statistics
 
     def _empty(self, head: QuadraticHead, sample_size: int | None = None) -> ClassStatistics:
