@@ -15,6 +15,7 @@ from rqda_torch._cli.parser import BaseCLI, folder_defaults
 from rqda_torch._cli.predictions import PredictionWriter
 from rqda_torch._photos import summary
 from rqda_torch._photos.embedding import is_spawned
+from rqda_torch._photos.signals import KeepSigterm
 from rqda_torch._photos.writing import writable
 from rqda_torch.lightning.data import ImageFolderData
 
@@ -47,7 +48,8 @@ class ConfiguredCLI(BaseCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         options = self.config_init[self.subcommand]
         callbacks = options.trainer.callbacks or []
-        callbacks = [*(callbacks if isinstance(callbacks, list) else [callbacks]), self.operating_point]
+        callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
+        callbacks = [KeepSigterm(), *callbacks, self.operating_point]
         saves = self.subcommand == "fit" and options.trainer.enable_checkpointing is not False
         if self.subcommand == "predict":
             self._writer = PredictionWriter(writable(options.output, beside=options.ckpt_path))

@@ -6,6 +6,7 @@ from importlib import metadata
 
 from rqda_torch._cli import help
 from rqda_torch._cli.arguments import Arguments
+from rqda_torch._cli.stopping import stoppable
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -13,7 +14,8 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal may lack the letters of a class's name.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        _run(Arguments.of(sys.argv[1:] if arguments is None else arguments))
+        with stoppable():
+            _run(Arguments.of(sys.argv[1:] if arguments is None else arguments))
     except (ImportError, MemoryError, OSError, ValueError) as error:
         sys.exit(f"rqda-torch: error: {error}")
 

@@ -2,6 +2,7 @@
 
 import inspect
 import pkgutil
+import signal
 import warnings
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn
@@ -64,21 +65,30 @@ class BaseCLI(LightningCLI):
         if arguments.command is not None:
             first = [f"--config={configs.write(defaults, scratch, 'defaults.yaml')}"] if defaults else []
             words += [arguments.command, *first, *configs.resolve(arguments.options, scratch)]
-        super().__init__(
-            ImageClassifier,
-            args=["--help" if word == "--help-all" else word for word in words],
-            trainer_defaults=TRAINER_DEFAULTS,
-            seed_everything_default=0,
-            auto_configure_optimizers=False,
-            parser_class=_Parser,
-            parser_kwargs={
-                "prog": "rqda-torch",
-                "description": "Fit and run a head on a pretrained network.",
-            },
-            **options,
-        )
+        try:
+            super().__init__(
+                ImageClassifier,
+                args=["--help" if word == "--help-all" else word for word in words],
+                trainer_defaults=TRAINER_DEFAULTS,
+                seed_everything_default=0,
+                auto_configure_optimizers=False,
+                parser_class=_Parser,
+                parser_kwargs={
+                    "prog": "rqda-torch",
+                    "description": "Fit and run a head on a pretrained network.",
+                },
+                **options,
+            )
+        except (KeyboardInterrupt, SystemExit):
+            self._stop_other_ranks()
+            raise
         if (problems := sorted(set(self.unreadable_files()))) and self.trainer.is_global_zero:
             raise OSError("\n  ".join([f"finished without {counted(problems, 'image')}:", *problems]))
+
+    def _stop_other_ranks(self) -> None:
+        """A signal may have reached only the process that started them."""
+        if hasattr(self, "trainer") and (launcher := self.trainer.strategy.launcher) is not None:
+            launcher.kill(getattr(signal, "SIGKILL", signal.SIGTERM))
 
     @property
     def options(self) -> Any:

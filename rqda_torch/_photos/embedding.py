@@ -19,6 +19,7 @@ from typing_extensions import override
 from rqda_torch import _progress as progress
 from rqda_torch import _ranks as ranks
 from rqda_torch._photos.cache import Cache
+from rqda_torch._photos.signals import KeepSigterm, keeping_ctrl_c
 from rqda_torch._vision.folding import for_inference
 from rqda_torch._vision.images import IGNORED, Images
 from rqda_torch._vision.preprocessing import Preprocessing
@@ -64,7 +65,8 @@ def embed(
             if is_spawned(trainer):
                 embedder.features.share_memory_(), embedder.is_done.share_memory_()
             try:
-                trainer.predict(embedder, return_predictions=False)
+                with keeping_ctrl_c():
+                    trainer.predict(embedder, return_predictions=False)
             finally:
                 if cache is not None:
                     cache.trim()
@@ -90,6 +92,7 @@ class _Embedder(LightningModule):
         self.network, self.images, self._cache = backbone, images, cache
         self._loading: dict[str, Any] = {"batch_size": machine.batch_size, "num_workers": machine.num_workers}
         self._shows_progress = machine.shows_progress
+        self._sigterm = KeepSigterm()  # Called by hand, so that it does not stay in a caller's trainer.
         self.placeholder = nn.Parameter(torch.zeros(()))  # DDP refuses a module with nothing to train.
         self.features = torch.zeros(
             len(images), _width(backbone, images.prepare), dtype=torch.float32, device="cpu"
@@ -103,6 +106,7 @@ class _Embedder(LightningModule):
     @override
     def setup(self, stage: str) -> None:
         """A copy runs, so that the trainer's device and precision cannot reach the model."""
+        self._sigterm.setup(self.trainer, self, stage)
         self.network = for_inference(self.network, self.images.prepare.shape)
         self._missing = sorted(set().union(*ranks.gather((~self.is_done).nonzero()[:, 0].tolist())))
 
@@ -112,6 +116,7 @@ class _Embedder(LightningModule):
 
     @override
     def on_predict_start(self) -> None:
+        self._sigterm.on_predict_start(self.trainer, self)
         with progress.allowed(self._shows_progress):  # A spawned process would not know.
             self._bar = progress.bar(None, "Embedding", len(self._missing), unit=" images")
 
