@@ -1,15 +1,29 @@
 """Turn whatever an image file holds into 8-bit RGB."""
 
 import math
+import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image
 
 LONGEST_RATIO = 1000  # Of an image's sides. Resizing the shorter side of a thinner one takes gigabytes.
-_READ_ERRORS = (OSError, SyntaxError, ValueError, EOFError, Image.DecompressionBombError)
+# A decoder that meets bytes it does not expect may raise any of these.
+_READ_ERRORS = (
+    *(OSError, SyntaxError, ValueError, EOFError, Image.DecompressionBombError),
+    *(struct.error, TypeError, LookupError, ArithmeticError, RuntimeError),
+)
+_TURNS = {  # By EXIF orientation.
+    "2": Image.Transpose.FLIP_LEFT_RIGHT,
+    "3": Image.Transpose.ROTATE_180,
+    "4": Image.Transpose.FLIP_TOP_BOTTOM,
+    "5": Image.Transpose.TRANSPOSE,
+    "6": Image.Transpose.ROTATE_270,
+    "7": Image.Transpose.TRANSVERSE,
+    "8": Image.Transpose.ROTATE_90,
+}
 _USUAL_WHITES = (255, 1023, 4095, 16383, 65535)
 _OUTLIERS = 0.002  # The share of an image's pixels, at either end, that cannot move the scale.
 _MEASURED_IMAGES = 256
@@ -48,7 +62,7 @@ def to_rgb(image: Image.Image, levels: Sequence[float] | None = None) -> Image.I
             ((values - black) * (255 / (white - black))).round().clip(0, 255).astype("u1")
         )
     else:
-        image = ImageOps.exif_transpose(image)
+        image = _upright(image)
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image.convert("RGB")
@@ -76,6 +90,16 @@ def levels_for(low: float, high: float) -> list[float]:
     return [float(black), float(max(math.ceil(high / step) * step, black + step))]
 
 
+def _upright(image: Image.Image) -> Image.Image:
+    """Pillow's `exif_transpose` also rewrites all the other tags, and fails if one has the wrong type."""
+    image.load()  # This turns a TIFF already, and removes its tag.
+    orientation = None
+    with suppress(*_READ_ERRORS):
+        orientation = image.getexif().get(ExifTags.Base.Orientation)
+    turn = _TURNS.get(str(orientation))
+    return image if turn is None else image.transpose(turn)
+
+
 def _is_deep_grey(image: Image.Image) -> bool:
     return image.mode.startswith("I") or image.mode == "F"
 
@@ -92,11 +116,11 @@ def _white_of_type(image: Image.Image, values: np.ndarray) -> int:
 
 def _deep_values(image: Image.Image) -> np.ndarray:
     if _is_deep_grey(image):
-        return np.asarray(ImageOps.exif_transpose(image), dtype=np.float64)
+        return np.asarray(_upright(image), dtype=np.float64)
     # Of 16-bit colour Pillow keeps the high bytes. With the byte order reversed, it keeps the low ones.
     with Image.open(image.filename) as high, Image.open(image.filename) as low:  # type: ignore[attr-defined]
         low.tile = [tile._replace(args=_other_byte_order(tile.args)) for tile in low.tile]
-        upper, lower = (np.asarray(ImageOps.exif_transpose(each), dtype=np.float64) for each in (high, low))
+        upper, lower = (np.asarray(_upright(each), dtype=np.float64) for each in (high, low))
     return 256 * upper + lower
 
 

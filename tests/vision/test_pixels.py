@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import assert_close
-from PIL import Image
+from PIL import Image, ImageOps
 
 from rqda_torch._vision.images import Images
 from rqda_torch._vision.preprocessing import Preprocessing
@@ -124,3 +124,34 @@ def test_a_large_jpeg_read_in_draft_gives_the_same_pixels():
     Image.fromarray(GREY).resize((2400, 2100), Image.Resampling.BICUBIC).save("large.jpg")
     prepare = plain(crop_mode="whole")
     assert_close(Images([Path("large.jpg")], [0], prepare)[0][0], prepare(Image.open("large.jpg")), 0.01)
+
+
+@pytest.mark.parametrize("suffix", ["png", "tif", "webp"])
+@pytest.mark.parametrize("orientation", range(10))
+def test_every_orientation_is_undone_as_pillow_undoes_it(orientation, suffix):
+    exif = Image.Exif()
+    exif[0x0112] = orientation
+    Image.fromarray(GREY).save(path := Path(f"image.{suffix}"), exif=exif, lossless=True)
+    expected = np.asarray(ImageOps.exif_transpose(Image.open(path)).convert("L"))
+    assert_close(Images([path], [0], plain())[0][0][0], expected / 255, 1e-6)
+
+
+ROTATED = (0x0112, 3, 1, b"\6")
+
+
+@pytest.mark.filterwarnings("ignore:.*(EXIF|Metadata|Truncated)")
+@pytest.mark.parametrize(
+    "tags",
+    [
+        [ROTATED, (282, 2, 3, b"72")],  # The resolution as text.
+        [(271, 3, 1, b"\1"), ROTATED, (296, 2, 2, b"2")],  # The maker as a number, and the unit as text.
+        [ROTATED, (34665, 4, 1, b"\xff\xff\xff\x7f")],  # A pointer beyond the end.
+        [ROTATED, (34853, 2, 2, b"x")],
+        [(0x0112, 2, 2, b"6")],
+    ],
+)
+def test_a_mistyped_exif_tag_does_not_keep_a_photo_from_being_turned(tags):
+    entries = b"".join(struct.pack("<HHI4s", *tag) for tag in tags)
+    exif = b"Exif\0\0II*\0" + struct.pack("<IH", 8, len(tags)) + entries + bytes(4)
+    Image.fromarray(np.rot90(GREY)).save("photo.jpg", exif=exif, quality=100)
+    assert_close(Images([Path("photo.jpg")], [0], plain())[0][0][0], GREY / 255, 0.01)
