@@ -1,10 +1,12 @@
 """Turn whatever an image file holds into 8-bit RGB."""
 
 import math
+import re
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import ExifTags, Image
@@ -24,6 +26,7 @@ _TURNS = {  # By EXIF orientation.
     "7": Image.Transpose.TRANSVERSE,
     "8": Image.Transpose.ROTATE_90,
 }
+_DEEP_LAYOUT = re.compile(r"(RGB[AXa]?|LA);16[BLN]")  # Pillow's raw modes.
 _USUAL_WHITES = (255, 1023, 4095, 16383, 65535)
 _OUTLIERS = 0.002  # The share of an image's pixels, at either end, that cannot move the scale.
 _MEASURED_IMAGES = 256
@@ -56,11 +59,13 @@ def is_deep(image: Image.Image) -> bool:
 def to_rgb(image: Image.Image, levels: Sequence[float] | None = None) -> Image.Image:
     """`levels` are the values that become black and white in a deep image. By default, its type's own."""
     if _is_deep_grey(image) or (levels is not None and _is_deep_colour(image)):
-        values = np.nan_to_num(_deep_values(image))
+        values, opacity = _deep_values(image)
+        values = np.nan_to_num(values)
         black, white = levels or (0, _white_of_type(image, values))
-        image = Image.fromarray(
-            ((values - black) * (255 / (white - black))).round().clip(0, 255).astype("u1")
-        )
+        shades = ((values - black) * (255 / (white - black))).clip(0, 255)
+        if opacity is not None:
+            shades = 255 + (shades - 255) * opacity
+        image = Image.fromarray(shades.round().astype("u1"))
     else:
         image = _upright(image)
     if image.has_transparency_data:
@@ -73,8 +78,8 @@ def value_range(paths: Sequence[Path]) -> tuple[float, float] | None:
     ends = []
     for path in paths[:: max(1, len(paths) // _MEASURED_IMAGES)]:
         with suppress(UnreadableImageError), opened(path) as image:
-            values = _deep_values(image)
-            if len(values := values[np.isfinite(values)]):
+            values, opacity = _deep_values(image)
+            if len(values := values[np.isfinite(values) & (opacity is None or opacity > 0)]):
                 stray = math.ceil(_OUTLIERS * (len(values) - 1))
                 ends.append(np.partition(values, [stray, -1 - stray])[[stray, -1 - stray]])
     return (float(np.min(ends)), float(np.max(ends))) if ends else None
@@ -107,24 +112,37 @@ def _is_deep_grey(image: Image.Image) -> bool:
 def _is_deep_colour(image: Image.Image) -> bool:
     """Only a file that is not yet decoded can tell."""
     tiles = getattr(image, "tile", None)
-    return bool(tiles and getattr(image, "filename", "")) and "'RGB;16" in str(tiles)
+    return bool(tiles and getattr(image, "filename", "")) and bool(_DEEP_LAYOUT.search(str(tiles)))
 
 
 def _white_of_type(image: Image.Image, values: np.ndarray) -> int:
     return 65535 if image.mode != "F" else next((top for top in (1, 255) if values.max() <= top), 65535)
 
 
-def _deep_values(image: Image.Image) -> np.ndarray:
+def _deep_values(image: Image.Image) -> tuple[np.ndarray, np.ndarray | None]:
+    """The colours, and if there is an alpha channel, the opacity from 0 to 1."""
     if _is_deep_grey(image):
+        return np.asarray(_upright(image), dtype=np.float64), None
+    # Of 16 bits Pillow keeps the high byte. Told of another layout, it gives the low one.
+    layout, path = _DEEP_LAYOUT.findall(str(image.tile))[0], image.filename  # type: ignore[attr-defined]
+    if layout == "LA":
+        grey_and_alpha = _decoded(path, lambda _: "RGBA")
+        high, low = grey_and_alpha[..., [0, 0, 0, 2]], grey_and_alpha[..., [1, 1, 1, 3]]
+    else:
+        high = _decoded(path, lambda mode: mode)
+        low = _decoded(path, lambda mode: mode[:-1] + ("L" if mode[-1] == "B" else "B"))
+    colours, alpha = np.split(256 * high + low, [3], axis=2)
+    if not alpha.size:
+        return colours, None
+    return colours, alpha / next(white for white in _USUAL_WHITES if alpha.max() <= white)
+
+
+def _decoded(path: str, raw_mode: Callable[[str], str]) -> np.ndarray:
+    """The pixels of a file, read in the raw mode that `raw_mode` makes of its own."""
+
+    def changed(args: Any) -> Any:
+        return (raw_mode(args[0]), *args[1:]) if isinstance(args, tuple) else raw_mode(args)
+
+    with Image.open(path) as image:
+        image.tile = [tile._replace(args=changed(tile.args)) for tile in image.tile]
         return np.asarray(_upright(image), dtype=np.float64)
-    # Of 16-bit colour Pillow keeps the high bytes. With the byte order reversed, it keeps the low ones.
-    with Image.open(image.filename) as high, Image.open(image.filename) as low:  # type: ignore[attr-defined]
-        low.tile = [tile._replace(args=_other_byte_order(tile.args)) for tile in low.tile]
-        upper, lower = (np.asarray(_upright(each), dtype=np.float64) for each in (high, low))
-    return 256 * upper + lower
-
-
-def _other_byte_order(arguments: object) -> str | tuple[object, ...]:
-    if isinstance(arguments, tuple):
-        return _other_byte_order(arguments[0]), *arguments[1:]
-    return "RGB;16L" if arguments == "RGB;16B" else "RGB;16B"

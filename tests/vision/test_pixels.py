@@ -52,12 +52,14 @@ def plain(**changes):
     return Preprocessing(8, 8, [0] * 3, [1] * 3, "bilinear", **changes)
 
 
-def save_16_bit_colour(values, path):
+def save_16_bit_png(channels, path):
     def chunk(kind, body):
         return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
 
-    lines = b"".join(b"\0" + line.astype(">u2").tobytes() for line in np.dstack([values] * 3))
-    header = chunk(b"IHDR", struct.pack(">IIBBBBB", *values.shape, 16, 2, 0, 0, 0))
+    lines = b"".join(b"\0" + line.astype(">u2").tobytes() for line in np.dstack(channels))
+    header = chunk(
+        b"IHDR", struct.pack(">IIBBBBB", *channels[0].shape, 16, {2: 4, 3: 2, 4: 6}[len(channels)], 0, 0, 0)
+    )
     path.write_bytes(
         b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", zlib.compress(lines)) + chunk(b"IEND", b"")
     )
@@ -83,10 +85,21 @@ DEEP = {
 def test_deep_images_get_full_contrast_by_one_scale(kind):
     paths, bright = [Path("bright.tif"), Path("dim.tif")], np.linspace(0, 1, 64).reshape(8, 8)
     for path, values in zip(paths, (DEEP[kind](bright.copy()), DEEP[kind](bright / 2)), strict=True):
-        save_16_bit_colour(values, path) if "colour" in kind else Image.fromarray(values).save(path)
+        save_16_bit_png([values] * 3, path) if "colour" in kind else Image.fromarray(values).save(path)
     images = Images(paths, [0, 1], plain(levels=Survey.of(paths).levels()))
     assert_close(images[0][0][0, :-1], bright[:-1], 0.005)
     assert_close(images[1][0][0, :-1], bright[:-1] / 2, 0.005)
+
+
+@pytest.mark.parametrize("opaque", [4095, 65535])
+@pytest.mark.parametrize("colours", [1, 3])
+def test_twelve_bits_beside_an_alpha_channel_get_full_contrast(colours, opaque):
+    shares, opacity = np.random.default_rng(0).random((colours, 8, 8)), np.ones((8, 8))
+    opacity[0], opacity[1] = 0, 0.5
+    values = np.where(opacity > 0, shares * 4095, 65535)
+    save_16_bit_png([*values, opacity * opaque], path := Path("image.png"))
+    image = Images([path], [0], plain(levels=Survey.of([path]).levels()))[0][0]
+    assert_close(image, np.broadcast_to(shares * opacity + 1 - opacity, (3, 8, 8)).copy(), 0.005)
 
 
 def test_deep_images_on_another_scale_than_the_models_are_named():
