@@ -12,9 +12,11 @@ from pathlib import Path
 
 from PIL import Image
 
+from rqda_torch._vision.pixels import HEIF_SUFFIXES
+
 # Pillow knows these, but they are drawings, films or tables, and some would start another program.
 _NOT_PHOTOS = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "PDF", "WMF"}
-_NEED_A_PLUGIN = {".avif", ".heic", ".heif", ".hif"}  # Without it, such photos are named as unreadable.
+_NEED_A_PLUGIN = {".avif", *HEIF_SUFFIXES}  # Without it, such photos are named as unreadable.
 _SYSTEM_FILES = {"__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini"}
 
 

@@ -5,13 +5,15 @@ import re
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, UnidentifiedImageError
 
 LONGEST_RATIO = 1000  # Of an image's sides. Resizing the shorter side of a thinner one takes gigabytes.
+HEIF_SUFFIXES = {".heic", ".heif", ".hif"}
 # A decoder that meets bytes it does not expect may raise any of these.
 _READ_ERRORS = (
     *(OSError, SyntaxError, ValueError, EOFError, Image.DecompressionBombError),
@@ -39,6 +41,7 @@ class UnreadableImageError(OSError):
 @contextmanager
 def opened(path: Path) -> Iterator[Image.Image]:
     """Pillow decodes late, so failures inside the block are named too."""
+    knows_heif = _register_heif()
     try:
         with Image.open(path) as image:
             if max(image.size) > LONGEST_RATIO * min(image.size):
@@ -48,7 +51,24 @@ def opened(path: Path) -> Iterator[Image.Image]:
                 )
             yield image
     except _READ_ERRORS as error:
-        raise UnreadableImageError(f"cannot read the image {path}: {error}") from None
+        lacks_plugin = not knows_heif and isinstance(error, UnidentifiedImageError)
+        cause = (
+            "it needs pip install pillow-heif"
+            if lacks_plugin and Path(path).suffix.lower() in HEIF_SUFFIXES
+            else error
+        )
+        raise UnreadableImageError(f"cannot read the image {path}: {cause}") from None
+
+
+@cache
+def _register_heif() -> bool:
+    """Whether the plugin is installed. Every process that reads an image must register it."""
+    try:
+        import pillow_heif
+    except ImportError:
+        return False
+    pillow_heif.register_heif_opener()
+    return True
 
 
 def is_deep(image: Image.Image) -> bool:

@@ -5,9 +5,11 @@ import zlib
 from pathlib import Path
 
 import numpy as np
+import pillow_heif
 import pytest
 from helpers import assert_close
 from PIL import Image, ImageOps
+from torch.utils.data import DataLoader
 
 from rqda_torch._vision.images import Images
 from rqda_torch._vision.preprocessing import Preprocessing
@@ -168,3 +170,24 @@ def test_a_mistyped_exif_tag_does_not_keep_a_photo_from_being_turned(tags):
     exif = b"Exif\0\0II*\0" + struct.pack("<IH", 8, len(tags)) + entries + bytes(4)
     Image.fromarray(np.rot90(GREY)).save("photo.jpg", exif=exif, quality=100)
     assert_close(Images([Path("photo.jpg")], [0], plain())[0][0][0], GREY / 255, 0.01)
+
+
+def write_heic(path):
+    """Without registering the plugin, which is the product's job."""
+    pillow_heif.from_pillow(Image.fromarray(GREY).resize((64, 64), Image.Resampling.NEAREST)).save(
+        path, quality=95
+    )
+    return Path(path)
+
+
+def test_heic_is_read_in_a_new_process():
+    images = Images([write_heic("photo.HEIC")], [0], plain())
+    ((batch, _),) = DataLoader(images, num_workers=1, multiprocessing_context="spawn")
+    assert_close(batch[0, 0, 1:-1], GREY[1:-1] / 255, 0.03)
+
+
+def test_heic_without_the_plugin_says_what_to_install(monkeypatch):
+    monkeypatch.setattr("rqda_torch._vision.pixels._register_heif", lambda: False)
+    Path("photo.heic").write_bytes(b"unknown to Pillow")
+    with pytest.raises(OSError, match="photo.heic: it needs pip install pillow-heif"):
+        Images([Path("photo.heic")], [0], plain())[0]
