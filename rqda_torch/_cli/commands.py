@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from tqdm.auto import tqdm
 
 from rqda_torch._base import NotFittedError
@@ -48,6 +49,8 @@ def run(arguments: Arguments) -> None:
                 (ConfiguredCLI if arguments.source is None else FolderCLI)(arguments, Path(scratch))
     except NotFittedError as error:
         raise ValueError(error) from None
+    except MisconfigurationException as error:
+        raise ValueError(f"the --trainer options do not work here: {' '.join(str(error).split())}") from None
 
 
 @contextmanager

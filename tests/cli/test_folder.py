@@ -189,6 +189,11 @@ def test_options_are_used_or_named(fit):
         (["--output=model.html"], "would overwrite"),
         (["--data.train_dir=other"], "given twice"),
         (["--model.preprocessing={sise: 3}"], "no field 'sise'"),
+        pytest.param(
+            ["--trainer.accelerator=gpu"],
+            "--trainer options do not work here: No supported gpu.*$",
+            marks=pytest.mark.skipif(torch.accelerator.is_available(), reason="there is a GPU"),
+        ),
     ],
 )
 def test_mistakes_stop_the_run_before_it_embeds(fit, options, message):
