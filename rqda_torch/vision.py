@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from rqda_torch._checks.devices import float64_device
 from rqda_torch._vision import backbones
 from rqda_torch._vision import stages as extraction
 from rqda_torch._vision.patches import FitToPatches
@@ -114,7 +115,8 @@ class PooledStages(nn.Module):
             )
         if not features.isfinite().all():
             raise ValueError("the features hold NaN or infinite values")
-        blocks = features.detach().double().var(0).split(list(self.blocks.values()))
+        exact = features.detach().to(float64_device(features.device)).double()
+        blocks = exact.var(0).split(list(self.blocks.values()))
         variances = torch.cat([block + _VARIANCE_FLOOR * block.mean() for block in blocks])
         weights = [
             last_weight if stage == extraction.STAGES else 1.0
@@ -122,8 +124,8 @@ class PooledStages(nn.Module):
             for _ in range(width)
         ]
         factors = torch.where(variances > 0, variances.rsqrt(), 1) * variances.new_tensor(weights)
-        self.scales = self.scales * factors.to(self.scales)
-        return features * factors.to(features)
+        self.scales = self.scales * factors.to(self.scales.dtype).to(self.scales.device)
+        return features * factors.to(features.dtype).to(features.device)
 
     def forward(self, images: Tensor) -> Tensor:
         """`(n, 3, height, width)` to `(n, out_features)`."""

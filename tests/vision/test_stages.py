@@ -86,6 +86,34 @@ def test_standardised_stages_weigh_alike_and_keep_their_scales():
     assert torch.equal(fresh(IMAGES), pooled(IMAGES))
 
 
+class OnMps(torch.Tensor):
+    pass
+
+
+class SimulatedMps(torch.overrides.TorchFunctionMode):
+    """An `OnMps` says that it is on that device, and like it refuses float64."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func == torch.Tensor.device.__get__ and isinstance(args[0], OnMps):
+            return torch.device("mps")
+        if func is torch.Tensor.to and isinstance(args[1], torch.device):
+            result = args[0].as_subclass(OnMps if args[1].type == "mps" else torch.Tensor)
+        else:
+            result = func(*args, **(kwargs or {}))
+        assert not (isinstance(result, OnMps) and result.dtype == torch.float64)
+        return result
+
+
+def test_standardise_needs_no_float64_on_mps():
+    pooled = PooledStages(timm.create_model("test_resnet"), [1, 4]).eval()
+    rows, expected = pooled(IMAGES), copy.deepcopy(pooled).standardise(pooled(IMAGES))
+    pooled.scales = pooled.scales.as_subclass(OnMps)
+    with SimulatedMps():
+        result = pooled.standardise(rows.as_subclass(OnMps))
+        assert result.device.type == pooled.scales.device.type == "mps"
+    assert torch.equal(result, expected)
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ["timm transformer", "ResNet"])
 def test_onnx_with_the_head(name):
