@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from sklearn.datasets import load_digits
 from sklearn.metrics import balanced_accuracy_score
 from torch import nn
-from transformers import Dinov2Config, Dinov2ForImageClassification
+from transformers import Dinov2ForImageClassification
 
 from rqda_torch import ImprovedRQDAHead
 
@@ -15,7 +15,7 @@ from rqda_torch import ImprovedRQDAHead
 class HeadDinov2ForImageClassification(Dinov2ForImageClassification):
     """transformers picks a model's loss by the end of its name, so keep that."""
 
-    def __init__(self, config: Dinov2Config) -> None:
+    def __init__(self, config: Any) -> None:
         super().__init__(config)
         self.classifier: Any = ImprovedRQDAHead(2 * config.hidden_size, config.num_labels)
         self.post_init()

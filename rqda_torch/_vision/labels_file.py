@@ -97,8 +97,10 @@ def merged(items: list[Item], source: Path) -> list[Item]:
 
 def _whole_numbers(names: set[str]) -> dict[str | None, str]:
     """Maps "1.0" to "1", for all such names, if any of `names` is written without decimals too."""
-    decimals = {name: match[1] for name in names if (match := re.fullmatch(r"(-?\d+)\.0+", name or ""))}
-    return {**decimals} if names & {*decimals.values()} or len({*decimals.values()}) < len(decimals) else {}
+    decimals: dict[str | None, str] = {
+        name: match[1] for name in names if (match := re.fullmatch(r"(-?\d+)\.0+", name or ""))
+    }
+    return decimals if names & {*decimals.values()} or len({*decimals.values()}) < len(decimals) else {}
 
 
 def _say_what_is_used(table: Table, columns: Columns, layout: Layout) -> None:
