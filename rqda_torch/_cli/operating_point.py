@@ -8,7 +8,8 @@ from typing_extensions import override
 
 from rqda_torch._cli.arguments import by_name
 from rqda_torch._photos.operating_point import RecallTarget
-from rqda_torch.lightning.module import ImageClassifier, priors_by_label
+from rqda_torch.lightning._image_module import priors_by_label
+from rqda_torch.lightning.module import ImageClassifier
 
 
 @dataclass(eq=False)
