@@ -59,14 +59,14 @@ class Scorer:
         z = rows - self.centre if self.shift is None else rows
         y = fast_linear(z, self.projection, self.shift)
         own = [
-            F.linear(_square(fast_linear(y, factors, offsets)), signs)
+            _linear(_square(fast_linear(y, factors, offsets)), signs)
             for factors, offsets, signs in self.blocks
         ]
-        q = torch.cat(own, 1) + F.linear(y, self.linear, self.constant)
+        q = torch.cat(own, 1) + _linear(y, self.linear, self.constant)
         squares = _square(y)
         q = q + squares.sum(1, keepdim=True) * self.quadratic
         if self.unwhitening is not None:
-            q = q + ((z * self.unit).square().sum(1, keepdim=True) - F.linear(squares, self.unwhitening))
+            q = q + ((z * self.unit).square().sum(1, keepdim=True) - _linear(squares, self.unwhitening))
         q = q * self.scales
         return q.clamp(min=1e-30).sqrt() if self.root else q
 
@@ -104,9 +104,20 @@ def _square(values: Tensor) -> Tensor:
     return values.square() if values.requires_grad or is_recording() else values.square_()
 
 
+def _linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """`F.linear`. An exported graph has the weight on the left, where ONNX Runtime does not quantize it.
+
+    A distance is a small difference of large products, and 8 bits destroy it.
+    """
+    if not (torch.compiler.is_exporting() or torch.jit.is_tracing()):
+        return F.linear(rows, weight, bias)
+    product = (weight @ rows.T).T
+    return product if bias is None else product + bias
+
+
 def fast_linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`F.linear`. A large float32 product on a CPU runs as a 1×1 convolution, whose kernels are faster."""
     if is_recording() or not (rows.is_cpu and rows.dtype == torch.float32 and len(rows) >= 256):
-        return F.linear(rows, weight, bias)
+        return _linear(rows, weight, bias)
     image = rows.contiguous()[None, :, None].permute(0, 3, 1, 2)
     return F.conv2d(image, weight[:, :, None, None], bias).permute(0, 2, 3, 1).reshape(len(rows), -1)
