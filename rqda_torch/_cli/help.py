@@ -58,9 +58,11 @@ Write a CSV file with each image's class and probabilities, and whether it is un
 _EXPORT = f"""\
 usage: rqda-torch export --ckpt_path model.ckpt [options]
 
-Write the backbone and the head as one ONNX file, with the class names and the preprocessing.
+Write the backbone and the head as an ONNX graph, with the class names in its metadata.
 
   --output model.onnx           by default, beside the checkpoint
+  --input uint8                 take decoded RGB images of any size, and resize them in the graph;
+                                by default float32, already resized and normalised
 {_OPERATING_POINT}"""
 
 _MEASURE = f"""\

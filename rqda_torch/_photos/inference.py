@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,6 +26,14 @@ _ARRAYS = {("uint8", (3,)), ("uint8", (4,)), ("uint8", ()), ("uint16", ())}  # R
 _WORTH_A_FAST_COPY = 64  # Images. For fewer, making the copy takes longer than it saves.
 
 
+class Model(NamedTuple):
+    backbone: nn.Module
+    head: ImprovedRQDAHead
+    prepare: Preprocessing
+    class_names: list[str]
+    limit: float | None  # The `ood_score` above which an image is unfamiliar.
+
+
 def classify(head: ImprovedRQDAHead, features: Tensor, limit: float | None) -> tuple[Tensor, Tensor | None]:
     """Logits, and whether each row's `ood_score` exceeds `limit`, if there is one."""
     if limit is None:
@@ -35,16 +43,9 @@ def classify(head: ImprovedRQDAHead, features: Tensor, limit: float | None) -> t
 
 
 @torch.no_grad()
-def predict(
-    backbone: nn.Module,
-    head: ImprovedRQDAHead,
-    prepare: Preprocessing,
-    class_names: list[str],
-    limit: float | None,
-    images: Any,
-    batch_size: int,
-) -> Predictions:
+def predict(model: Model, images: Any, batch_size: int) -> Predictions:
     """A file of a folder that cannot be read is left out. In a list it is an error, as rows must match."""
+    backbone, head, prepare, class_names, limit = model
     sources, is_listed = _sources(images)
     Survey.of([each for each in sources if isinstance(each, Path)]).warn(prepare, is_training=False)
     dataset = Images(sources, range(len(sources)), prepare, skip_unreadable=not is_listed)

@@ -16,7 +16,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from rqda_torch._base import NotFittedError
 from rqda_torch._checks.inputs import as_integer
 from rqda_torch._photos import cache as caching
-from rqda_torch._photos import defaults, features, inference, pipeline, writing
+from rqda_torch._photos import defaults, export, features, inference, pipeline, writing
 from rqda_torch._photos.embedding import Machine
 from rqda_torch._photos.evaluation import Evaluation
 from rqda_torch._photos.notes import noting
@@ -209,8 +209,7 @@ class ImageClassifier(ImageModule):
             OSError: If a file that was named cannot be read. One in a folder is left out, with a warning.
         """
         size = defaults.batch_size() if batch_size is None else as_integer(batch_size, "batch_size", 1)
-        parts = self.backbone, self.head, self.preprocessing, self._fitted_classes(), self.unfamiliar_above
-        return inference.predict(*parts, images, size)
+        return inference.predict(self._fitted(), images, size)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint for `load_from_checkpoint` and the command line, whole or not at all.
@@ -218,7 +217,7 @@ class ImageClassifier(ImageModule):
         If the model has an `evaluation`, its HTML report goes beside that, with the suffix ".html".
         Under DDP, only the first rank writes.
         """
-        names = self._fitted_classes()
+        names = self._fitted().class_names
         if rank_zero_only.rank != 0:  # type: ignore[attr-defined]
             return
         output = writing.writable(Path(path))
@@ -241,12 +240,27 @@ class ImageClassifier(ImageModule):
         with writing.replacing(page) as draft:
             draft.write_text(evaluation.html(output.name), "utf-8", "backslashreplace")
 
-    def _fitted_classes(self) -> list[str]:
+    def export_onnx(self, path: str | os.PathLike[str], *, input: str = "float32") -> list[Path]:
+        """Write the backbone and the head as an ONNX graph, as `rqda-torch export` does.
+
+        Args:
+            path: The file. It is replaced only once ONNX Runtime has reproduced the model.
+            input: "uint8" takes decoded RGB images of any size, `(batch, height, width, 3)`, and resizes and
+                normalises them in the graph. "float32" takes what `preprocessing` gives.
+
+        Returns:
+            The files written: `path`, and for weights of over 1.5 GB, `path` with ".data" added.
+        """
+        return export.write_onnx(self._fitted(), writing.writable(Path(path)), input)
+
+    def _fitted(self) -> inference.Model:
         if self.class_names is None or not self.head.is_fitted:
             raise NotFittedError(
                 "this ImageClassifier is not fitted. Make one with from_images or load_from_checkpoint"
             )
-        return self.class_names
+        return inference.Model(
+            self.backbone, self.head, self.preprocessing, self.class_names, self.unfamiliar_above
+        )
 
 
 def _changed(own: Preprocessing, changes: dict[str, Any]) -> Preprocessing:
