@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import (
     accuracy,
+    export,
     fine_tuning,
     folder,
     folder_cost,
@@ -25,7 +26,7 @@ from benchmarks.tasks import listed_tasks, whole_file
 
 _SYNTHETIC = ["streaming", *scale.SHAPES]
 _OF_FEATURES = ["accuracy", "reliability", "related", "compact", "speed", *_SYNTHETIC]
-_OF_IMAGES = ["folder", "embedding", "memory", "fine-tuning"]
+_OF_IMAGES = ["folder", "embedding", "memory", "export", "fine-tuning"]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -37,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--images", type=Path, help="a folder with tasks.json and a zip file for each set")
     parser.add_argument("--release", type=Path, help="a checkout of another release, to compare with")
-    parser.add_argument("--cache", type=Path, help="a folder that keeps the folder table's embeddings")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps embeddings from one run to the next")
     parser.add_argument(
         "--tables",
         nargs="+",
@@ -69,6 +70,7 @@ def _run(options: argparse.Namespace, scratch: Path) -> None:
             f"pass --data for {', '.join(_OF_FEATURES)}, and --images for {', '.join(_OF_IMAGES)}"
         )
 
+    cache = options.cache or scratch / "cache"
     tables: dict[str, Callable[[], None]] = {
         "accuracy": lambda: accuracy.run(tasks, seeds, options.peers),
         "reliability": lambda: reliability.run(tasks, seeds),
@@ -78,11 +80,12 @@ def _run(options: argparse.Namespace, scratch: Path) -> None:
         "streaming": streaming.run,
         "scale": lambda: scale.run_large("scale", options.release),
         "largest": lambda: scale.run_large("largest", options.release),
-        "folder": lambda: folder.run(
-            images, published, seeds, options.release, options.cache or scratch / "cache"
-        ),
+        "folder": lambda: folder.run(images, published, seeds, options.release, cache),
         "embedding": lambda: folder_cost.run_speed(images),
         "memory": lambda: folder_cost.run_memory(images),
+        "export": lambda: export.run(
+            published | {task.name: folder.labels_file(task, seeds[0]) for task in images}, cache, scratch
+        ),
         "fine-tuning": lambda: fine_tuning.run(images, seeds),
     }
     for name in wanted:

@@ -27,7 +27,7 @@ _STRANGERS = 32
 _SETTINGS: dict[str, Any] = {}  # None, but for a test of this code.
 
 
-def _labels_file(task: ImageTask, seed: int) -> Path:
+def labels_file(task: ImageTask, seed: int) -> Path:
     path = task.folder / f"{task.name}-{seed}.csv"
     with path.open("w", newline="") as file:
         table = csv.writer(file)
@@ -107,7 +107,7 @@ def run(
     tasks: list[ImageTask], published: dict[str, Path], seeds: list[int], release: Path | None, cache: Path
 ) -> None:
     sources = {name: [path] for name, path in published.items()}
-    sources |= {task.name: [_labels_file(task, seed) for seed in seeds] for task in tasks}
+    sources |= {task.name: [labels_file(task, seed) for seed in seeds] for task in tasks}
     header = ["task", *(["other release"] if release else []), "on ResNet-18", "probe, class token"]
     header += ["probe, same features", "fit FOLDER", "estimate", "gap", "false alarms", "other sets flagged"]
     show("Balanced test error, and images flagged as unfamiliar, %", header, _rows(sources, release, cache))
