@@ -60,8 +60,9 @@ def test_a_client_that_follows_the_metadata_gets_the_same_answers_after_quantizi
         for image in photos()
     ]
     images = ((np.stack(resized) / 255 - steps["mean"]) / steps["std"]).transpose(0, 3, 1, 2).astype("f4")
-    (probabilities,) = session.run(["probabilities"], {"images": images})
-    assert_close(probabilities, model.predict_images(photos()).probabilities, 2e-3)
+    (logits,) = session.run(["logits"], {"images": images})
+    expected = model(torch.stack([model.preprocessing(image) for image in photos()]))
+    assert_close(logits, expected, 1e-3)
 
 
 def test_large_weights_go_to_a_named_file(model, monkeypatch, capsys):
