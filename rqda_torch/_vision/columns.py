@@ -1,5 +1,6 @@
 """Which columns of a table hold the images, their labels, their groups and their splits."""
 
+import re
 from dataclasses import dataclass
 
 from rqda_torch._vision import conventions
@@ -8,7 +9,8 @@ from rqda_torch._vision.layout import Layout, flag
 from rqda_torch._vision.locating import Locator
 from rqda_torch._vision.tables import Table
 
-ONES, _ZEROS = {"1", "1.0", "True", "true", "TRUE"}, {"0", "0.0", "False", "false", "FALSE"}
+_ONE = re.compile(r"1([.,]0*)?(e\+?0+)?|true", re.IGNORECASE)
+_ZERO = re.compile(r"0([.,]0*)?(e\+?0+)?|false|", re.IGNORECASE)
 _TRIED_ROWS = 50
 
 
@@ -36,6 +38,11 @@ class Columns:
         elif layout.group_column is None:
             group = next(iter(table.known_columns("group")), None)
         return cls(path, _labels(table, layout, {path, group, split}), group, split)
+
+
+def is_one(cell: str) -> bool:
+    """As pandas, NumPy and spreadsheets write it."""
+    return _ONE.fullmatch(cell) is not None
 
 
 def _named(table: Table, name: str | None, option: str) -> int:
@@ -84,7 +91,11 @@ def _labels(table: Table, layout: Layout, taken: set[int | None]) -> list[int]:
     classes = [
         index for index in rest if not conventions.NO_CLASS_HEADINGS.fullmatch(plain(table.header[index]))
     ]
-    one_hot = [index for index in classes if {*table.column(index)} <= ONES | _ZEROS | {""}]
+    one_hot = [
+        index
+        for index in classes
+        if all(is_one(cell) or _ZERO.fullmatch(cell) for cell in {*table.column(index)})
+    ]
     if len(one_hot) > 1 and one_hot == classes:
         return one_hot
     if len(rest) == 1 and 2 * len({*table.column(rest[0])}) <= len(table.rows):  # Not a caption or a measure.

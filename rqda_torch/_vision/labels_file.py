@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from rqda_torch._vision import tables
-from rqda_torch._vision.columns import ONES, Columns, NoSuchColumnError
+from rqda_torch._vision.columns import Columns, NoSuchColumnError, is_one
 from rqda_torch._vision.conventions import HEADINGS, NO_VALUE, plain, split_of
 from rqda_torch._vision.files import counted, some
 from rqda_torch._vision.items import Item
@@ -119,7 +119,7 @@ def _label(table: Table, columns: Columns, row: tables.Row) -> str:
     """Empty if the row has none."""
     line, cells = row
     if len(columns.labels) > 1:
-        found = [table.header[index] for index in columns.labels if cells[index] in ONES]
+        found = [table.header[index] for index in columns.labels if is_one(cells[index])]
     else:
         found = [cell for cell in [cells[columns.labels[0]]] if cell not in NO_VALUE]
     is_nested = not table.header_line and any(label.startswith(("[", "{")) for label in found)  # In JSON.

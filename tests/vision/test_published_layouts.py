@@ -250,3 +250,9 @@ def test_archives_and_spreadsheets_get_the_right_advice():
         for use in (read, lambda name: catalogue.unlabelled(Path(name), Layout())):
             with pytest.raises(ValueError, match=text):
                 use(name)
+
+
+@pytest.mark.parametrize(("one", "zero"), [("1.000e+00", "0.000e+00"), ('"1,0"', '"0,0"'), ("TRUE", "")])
+def test_one_hot_columns_in_any_spelling(one, zero):
+    make("0.png", "1.png", t_csv=f"image,a,b\n0,{one},{zero}\n1,{zero},{one}\n")
+    assert read()[0] == ["0.png a train", "1.png b train"]
