@@ -17,6 +17,8 @@ _OPERATING_POINT = """\
 """
 
 _MACHINE = """\
+  --data.path_column NAME       a table's column of images; likewise label_column and group_column
+  --data.image_dir FOLDER       where a table's images are, if not in or below its own folder
   --data.include '*.jpg'        use only these files; --data.exclude 'masks/*' leaves some out
   --trainer.accelerator cpu     or gpu; --trainer.devices 2 uses two
   --trainer.precision bf16-mixed
@@ -33,12 +35,15 @@ usage: rqda-torch fit SOURCE [options]
 Fit a model, say how good it is, and write it with an HTML report beside it. SOURCE is one of
   photos        photos/CLASS/IMAGE, or photos/train/CLASS/IMAGE with val and test beside train
   labels.csv    a table with the columns path and label, and optionally group and split
+  download      an unpacked Kaggle, ISIC, Roboflow or Hugging Face imagefolder data set
 
   --output model.ckpt           the model; the report is model.html
   --data.val_dir FOLDER         images to measure the error on; likewise --data.test_dir
+  --data.label_pattern REGEX    the part of a path that is its class, as '(cat|dog)'
   --data.group_pattern REGEX    the part of a path that photos of one thing share, as 'part\\d+'
 {_OPERATING_POINT}\
-  --model.backbone timm/NAME    or torchvision/NAME; by default timm/resnet18.a1_in1k
+  --model.backbone NAME         by default facebook/dinov2-small; timm/resnet18.a1_in1k is faster.
+                                A Hugging Face id or folder, timm/NAME or torchvision/NAME
   --model.weights FILE          local weights, in place of a download
   --model.image_size 224        larger finds smaller details, and is slower
   --model.views mirror          also see each image mirrored (or flip: upside down); twice as slow
@@ -51,7 +56,7 @@ usage: rqda-torch predict --ckpt_path model.ckpt --images FOLDER [options]
 
 Write a CSV file with each image's class and probabilities, and whether it is unlike any class.
 
-  --images FOLDER               images at any depth, or one image
+  --images FOLDER               images at any depth, one image, or a table that lists them
   --output predictions.csv
 {_OPERATING_POINT}{_MACHINE}"""
 
