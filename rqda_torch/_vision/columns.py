@@ -26,6 +26,7 @@ class Columns:
     labels: list[int]  # One that holds the label; or one of 0 and 1 for each class; or none.
     group: int | None
     split: int | None
+    is_guess: bool  # The labels are in the one column that was left over.
 
     @classmethod
     def of(cls, table: Table, layout: Layout, locator: Locator) -> "Columns":
@@ -37,7 +38,9 @@ class Columns:
             group = _named(table, layout.group_column, "group_column")
         elif layout.group_column is None:
             group = next(iter(table.known_columns("group")), None)
-        return cls(path, _labels(table, layout, {path, group, split}), group, split)
+        labels = _labels(table, layout, {path, group, split})
+        is_guess = len(labels) == 1 and not (layout.label_column or table.known_columns("label"))
+        return cls(path, labels, group, split, is_guess)
 
 
 def is_one(cell: str) -> bool:

@@ -34,9 +34,10 @@ NO_VALUE = {"", "#N/A", "NaN", "nan", "NULL", "<NA>"}
 TABLE_SUFFIXES = {".csv", ".tsv", ".jsonl"}
 DEFINING_TABLES = {"metadata.csv", "metadata.jsonl", "_classes.csv"}  # Their labels outrank folder names.
 ANSWER_TABLES = re.compile(r"submission|prediction", re.IGNORECASE)  # Their labels are guesses.
-AUGMENTED_COPY = re.compile(
-    r"(.+)\.rf\.[0-9A-Za-z]{20,}\.\w+"
-)  # Roboflow's: the original's name, then a hash.
+
+AUGMENTED_COPY = re.compile(r"(.+)\.rf\.[0-9A-Za-z]{20,}\.\w+")  # Roboflow's: the original's name and a hash.
+MASK_ENDING = re.compile(r"[_\-. ](mask|seg|segmentation|gt|label)$", re.IGNORECASE)
+IMAGE_AND_MASK_FOLDERS = {"images", "imgs", "masks", "labels", "annotations", "segmentations", "ground_truth"}
 
 
 def plain(heading: str) -> str:

@@ -22,6 +22,7 @@ class Listed:
     sources: list[Path]  # The tables with labels
     groups: dict[Path, str]  # From tables without labels
     problems: dict[Path, str]  # Why each of the others is of no use
+    is_sure: bool = False  # Whether the labels of some table are more than a guess
 
 
 def candidates(files: list[Path]) -> list[Path]:
@@ -35,16 +36,22 @@ def candidates(files: list[Path]) -> list[Path]:
 
 def read(root: Path, paths: list[Path], layout: Layout) -> Listed:
     listed, locator = Listed([], [], {}, {}), Locator(root, layout)
-    for path in paths:
+    known_headings: set[str] = set()
+    for path in sorted(paths, key=lambda path: conventions.split_in(path, root) not in (None, "train")):
         try:
             table = tables.read(path)
             columns = Columns.of(table, layout, locator)
             split = conventions.split_in(path, root) or "train"
+            headings = {table.header[index] for index in columns.labels}
+            if columns.is_guess and split != "train" and listed.sources and not headings <= known_headings:
+                columns = replace(columns, labels=[])  # A competition's test table lacks just the labels.
             if any(name.startswith("p(") for name in table.header):
                 listed.problems[path] = f"{path} holds predictions"
             elif columns.labels:
                 listed.items += labels_file.labelled(table, columns, layout, locator, split)
                 listed.sources.append(path)
+                listed.is_sure |= not columns.is_guess
+                known_headings |= headings
             elif columns.group is not None and split == "train":
                 images = labels_file.paths(table, columns.path, locator, [split] * len(table.rows))
                 groups = zip(images, labels_file.groups(table, columns, layout), strict=True)
@@ -59,7 +66,7 @@ def read(root: Path, paths: list[Path], layout: Layout) -> Listed:
 
 
 def combine(root: Path, folders: Reading, listed: Listed) -> list[Item]:
-    """Folders that agree with the tables keep their names, and gain groups. Otherwise the tables win."""
+    """Folders that agree with the tables keep their names, and gain groups. Otherwise a sure table wins."""
     by_folder = {item.path: item for item in folders.items}
     pairs = {(item.label, by_folder[item.path].label) for item in listed.items if item.path in by_folder}
     in_tables, in_folders = {label for label, _ in pairs}, {folder for _, folder in pairs}
@@ -68,14 +75,20 @@ def combine(root: Path, folders: Reading, listed: Listed) -> list[Item]:
     )
     is_defining = any(path.name in conventions.DEFINING_TABLES for path in listed.sources)
     has_training = any(item.split == "train" for item in listed.items)
-    if has_training and (is_defining or not are_classes or isinstance(folders.doubt, ValueError)):
+    names = {item.label for item in folders.items}
+    has_folders = len(names) > 1 and not isinstance(folders.doubt, ValueError)
+    if has_training and (is_defining or not has_folders or (listed.is_sure and not are_classes)):
         items = _from_tables(root, folders, listed)
-    elif listed.problems and (
-        isinstance(folders.doubt, ValueError) or len({i.label for i in folders.items}) < 2
-    ):
+    elif listed.problems and not has_folders:
         raise ValueError(f"found no class folders in {root}, and {some([*listed.problems.values()])}")
     else:
-        items = _from_folders(folders, listed)
+        items = _from_folders(folders, listed, dict(pairs) if are_classes else {})
+        if has_training and not are_classes:
+            warnings.warn(
+                f"the folders give the classes. To take them from {some(listed.sources)}, name the "
+                f"column with {flag('label_column')}",
+                stacklevel=2,
+            )
         if unused := [*listed.problems.values()]:
             warnings.warn(f"the folders give the classes, since {some(unused)}", stacklevel=2)
     return [replace(item, group=item.group or listed.groups.get(item.path)) for item in items]
@@ -101,10 +114,19 @@ def _from_tables(root: Path, folders: Reading, listed: Listed) -> list[Item]:
     return items
 
 
-def _from_folders(folders: Reading, listed: Listed) -> list[Item]:
-    rows, items = {item.path: item for item in listed.items}, folders.accept()
+def _from_folders(folders: Reading, listed: Listed, folder_of: dict[str, str]) -> list[Item]:
+    """A table may label held-out images that lie in no class folder. `folder_of` translates its labels."""
+    rows = {item.path: item for item in listed.items}
+    held_out = [
+        replace(row, label=row.label if row.label in folder_of.values() else folder_of[row.label])
+        for row in map(rows.get, folders.strays)
+        if row and row.split != "train" and row.label in folder_of
+    ]
+    items = replace(folders, strays=sorted({*folders.strays} - {item.path for item in held_out})).accept()
     names = {item.label for item in items}
-    if len({(item.label, rows[item.path].label) for item in items if item.path in rows}) > len(names):
+    if folder_of and len({(item.label, rows[item.path].label) for item in items if item.path in rows}) > len(
+        names
+    ):
         moved = [item.path for item in items if rows.get(item.path, item).label in names - {item.label}]
         warnings.warn(
             f"the folders give the classes, though {some(listed.sources)} puts {counted(moved, 'image')} in "
@@ -112,7 +134,7 @@ def _from_folders(folders: Reading, listed: Listed) -> list[Item]:
             stacklevel=2,
         )
     has_splits = any(item.split != "train" for item in items)
-    return [
+    return held_out + [
         replace(item, group=row.group, split=item.split if has_splits else row.split)
         for item in items
         for row in [rows.get(item.path, item)]

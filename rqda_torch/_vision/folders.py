@@ -2,7 +2,7 @@
 
 import unicodedata
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -48,10 +48,12 @@ def read(root: Path, images: list[Path], label_pattern: str | None, is_training:
     if label_pattern is not None:
         return _by_pattern(root, images, label_pattern, top, splits)
 
-    parents = {_unwrapped(top / name, below[name], False): split for name, split in splits.items()}
+    parents = {
+        _unwrapped(top / name, below[name], False): split for name, split in splits.items() if name in below
+    }
     items = [
         Item(path, unicodedata.normalize("NFC", name), split)  # macOS decomposes accents.
-        for parent, split in (parents or {top: "train"}).items()
+        for parent, split in (parents if splits else {top: "train"}).items()
         for name, paths in _by_folder(parent, images).items()
         for path in paths
     ]
@@ -114,7 +116,17 @@ def _splits(
         if len(inner[name]) > 1:
             found = f"{top} has {some([*below], 6)}, and {name} has {some(sorted(inner[name]))}"
             return {}, ValueError(f"cannot tell classes from splits: {found}. {settle}")
-    if len(inner) > 1 and len(shared := sorted(set.intersection(*inner.values()))) > 1:
+    folders = {path.parent for paths in below.values() for path in paths}
+    siblings = Counter(folder.parent for folder in folders if folder.parent != top)
+    for parent, count in sorted(siblings.items()):
+        if count > 1 and SPLITS.get(parent.name.lower()) == "train":
+            found = f"{top} has {some([*below], 6)}, but {parent} looks like the training split of a data set"
+            return {}, ValueError(f"cannot tell classes from splits: {found}. Pass {parent.parent}. {settle}")
+    last = [{path.parent.name for path in paths} for paths in below.values()]
+    if (
+        len(below) > 1
+        and len(shared := sorted(set.intersection(*inner.values()) | set.intersection(*last))) > 1
+    ):
         found = f"{some([*below], 6)} are taken as the classes, though each has the folders {some(shared)}"
         return {}, UserWarning(f"in {top}, {found}. {settle}")
     return {}, None

@@ -106,11 +106,11 @@ def _whole_numbers(names: set[str]) -> dict[str | None, str]:
 def _say_what_is_used(table: Table, columns: Columns, layout: Layout) -> None:
     used = {columns.path, *columns.labels, columns.group, columns.split}
     unused = [name for index, name in enumerate(table.header) if name and index not in used]
-    if unused and layout.label_column is None:
+    if (unused or columns.is_guess) and layout.label_column is None:
+        rest = f", and the columns {unused} are not used" if unused else ""
         warnings.warn(
-            f"{table.path}: the labels come from {some([table.header[index] for index in columns.labels])}, "
-            f"and the columns {unused} are not used. To use one, pass {flag('label_column')} or "
-            f"{flag('group_column')}",
+            f"{table.path}: the labels come from {some([table.header[index] for index in columns.labels])}"
+            f"{rest}. To choose, pass {flag('label_column')} or {flag('group_column')}",
             stacklevel=2,
         )
 

@@ -1,7 +1,6 @@
 """Look over image files before they are embedded, and warn of what would spoil a fit unseen."""
 
 import hashlib
-import re
 import statistics
 import warnings
 from collections import defaultdict
@@ -12,14 +11,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
-from rqda_torch._vision import pixels
+from rqda_torch._vision import conventions, pixels
 from rqda_torch._vision.files import counted, some
 from rqda_torch._vision.items import Item
 from rqda_torch._vision.preprocessing import Preprocessing
 
 T = TypeVar("T")
 
-_MASK_ENDING = re.compile(r"[_\-. ](mask|seg|segmentation|gt|label)$", re.IGNORECASE)
 _OBLONG = 1.25
 
 
@@ -75,12 +73,12 @@ class Survey:
 
 def warn_about_labels(items: Sequence[Item]) -> None:
     """Masks that pass for photos, one file in two classes, and training images in another split."""
-    stems = _sharing(items, lambda item: (item.path.parent, _MASK_ENDING.sub("", item.path.stem)))
+    stems = _sharing(items, _without_mask_names)
     if twins := [paths for same in stems if len(paths := sorted({item.path for item in same})) > 1]:
         _warn(
-            f"{counted(twins, 'image')} with a namesake, such as {twins[0][0]} and {twins[0][1].name}. If "
+            f"{counted(twins, 'image')} with a namesake, such as {twins[0][0]} and {twins[0][1]}. If "
             "these are masks, leave them out with --data.exclude or --data.include, such as --data.include "
-            "'*.jpg'"
+            "'*.jpg' or --data.exclude 'masks/*'"
         )
     copies = [
         same
@@ -97,6 +95,13 @@ def warn_about_labels(items: Sequence[Item]) -> None:
             f"found {counted(leaks, 'group')} with images both for training and held out, so the measured "
             f"error is too low: {some(leaks)}"
         )
+
+
+def _without_mask_names(item: Item) -> tuple[Path, str]:
+    """The same for an image and its mask, whether that lies beside it or in the next folder."""
+    folder = item.path.parent
+    is_paired = folder.name.lower() in conventions.IMAGE_AND_MASK_FOLDERS
+    return folder.parent if is_paired else folder, conventions.MASK_ENDING.sub("", item.path.stem)
 
 
 def content_digest(path: Path) -> bytes | None:

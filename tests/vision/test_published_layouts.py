@@ -10,6 +10,7 @@ import pytest
 
 from rqda_torch._vision import catalogue
 from rqda_torch._vision.layout import Layout
+from rqda_torch._vision.survey import warn_about_labels
 from rqda_torch.lightning import ImageFolderData
 
 HASH = "0123456789abcdef" * 2
@@ -256,3 +257,66 @@ def test_archives_and_spreadsheets_get_the_right_advice():
 def test_one_hot_columns_in_any_spelling(one, zero):
     make("0.png", "1.png", t_csv=f"image,a,b\n0,{one},{zero}\n1,{zero},{one}\n")
     assert read()[0] == ["0.png a train", "1.png b train"]
+
+
+def test_split_folders_that_hold_only_tables():
+    make(
+        *(
+            f"Task_{split}_Input/{split}{index}.jpg"
+            for split in ("Training", "Validation")
+            for index in (0, 1)
+        ),
+        Task_Training_Truth__t_csv="image,MEL,NV\nTraining0,1,0\nTraining1,0,1",
+        Task_Validation_Truth__t_csv="image,MEL,NV\nValidation0,0,1\nValidation1,1,0",
+    )
+    assert [row.split()[1:] for row in read()[0]] == [
+        ["MEL", "train"],
+        ["NV", "train"],
+        ["NV", "val"],
+        ["MEL", "val"],
+    ]
+
+
+def test_an_empty_split_folder():
+    make("train/a/0.png", "train/b/0.png", "val/.keep")
+    assert read()[0] == ["train/a/0.png a train", "train/b/0.png b train"]
+
+
+def test_a_left_over_column_of_a_test_table_is_no_label():
+    make(
+        *(f"{split}/{split}{index}.jpg" for split in ("train", "test") for index in (0, 1)),
+        train_csv="image,sex,target\ntrain0,f,0\ntrain1,f,1",
+        test_csv="image,sex\ntest0,f\ntest1,f",
+    )
+    assert read()[0] == ["train/train0.jpg 0 train", "train/train1.jpg 1 train"]
+
+
+def test_a_left_over_column_does_not_outrank_class_folders():
+    make("a/0.png", "a/1.png", "b/2.png", "b/3.png", t_csv="image,camera\n0,x\n1,y\n2,x\n3,y")
+    rows, said = read()
+    assert [row.split()[1] for row in rows] == list("aabb")
+    assert "the folders give the classes. To take them from p/t.csv" in said
+    assert [row.split()[1] for row in read(label_column="camera")[0]] == list("xyxy")
+
+
+def test_a_table_labels_the_test_images_beside_class_folders():
+    make(
+        *("Train/00/a.png", "Train/01/b.png", "Test/c.png"),
+        Train_csv="ClassId,Path\n0,Train/00/a.png\n1,Train/01/b.png",
+        Test_csv="ClassId,Path\n1,Test/c.png",
+    )
+    assert read() == (["Test/c.png 01 test", "Train/00/a.png 00 train", "Train/01/b.png 01 train"], "")
+
+
+def test_two_editions_of_a_data_set_are_no_classes():
+    make(*(f"{edition}/{name}/0.png" for edition in ("large/large", "small/small") for name in "ab"))
+    assert "large, small are taken as the classes, though each has the folders a, b" in read()[1]
+    make(*(f"split/{split}/{name}/0.png" for split in ("train", "test") for name in "ab"))
+    with pytest.raises(ValueError, match="p/split/train looks like the training split.*Pass p/split"):
+        read()
+
+
+def test_masks_in_the_next_folder_are_pointed_out():
+    make("images/0.jpg", masks__0_png="a mask")
+    with pytest.warns(UserWarning, match="p/images/0.jpg and p/masks/0.png. If these are masks"):
+        warn_about_labels(ImageFolderData("p").items("train"))
