@@ -1,8 +1,10 @@
 """The embedding and the stages of an image model of the `transformers` library, which is not imported."""
 
+import copy
 import inspect
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from rqda_torch._vision.patches import FitToPatches, patch_size
@@ -47,6 +49,15 @@ class TransformersBackbone(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         return embed(self.network, images)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_modules": {"network": _without_recording_hooks(self.network)}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The library learns where a class's hidden states are only when one is constructed."""
+        super().__setstate__(state)
+        with torch.device("meta"):
+            type(self.network)(self.network.config)
+
 
 class TransformersStages(TransformersBackbone):
     """An extractor, as `stages` describes them. A plain transformer's tokens pass its final layer norm."""
@@ -76,6 +87,17 @@ class TransformersStages(TransformersBackbone):
         if (grid := _grid(self.network, state, images)) is None:
             raise ValueError(f"cannot tell which patches the tokens of {type(self.network).__name__} are")
         return as_map(state, grid)
+
+
+def _without_recording_hooks(network: nn.Module) -> nn.Module:
+    """A copy on the same weights. The library's hooks cannot be pickled, and it adds them again on use."""
+    network = copy.deepcopy(network, {id(each): each for each in (*network.parameters(), *network.buffers())})
+    for module in network.modules():
+        vars(module).pop("_output_capturing_hooks_installed", None)
+        for key, hook in list(module._forward_hooks.items()):
+            if getattr(hook, "__module__", "").endswith("output_capturing"):
+                del module._forward_hooks[key]
+    return network
 
 
 def _reads_pixels(network: Any) -> bool:

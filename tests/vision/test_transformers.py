@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -196,3 +198,13 @@ def test_a_folder_without_a_processor_and_weights_from_a_file():
     with pytest.warns(UserWarning, match="no preprocessor_config.json, so ImageNet's"):
         model = ImageClassifier("folder", "weights.pt", 32)
     assert_close(model.backbone(images), other(images).last_hidden_state[:, 0], 1e-5)
+
+
+def test_a_backbone_that_has_run_can_be_pickled_for_a_new_process():
+    pooled, images = PooledStages(MODELS["ViT"][0]().eval(), image_size=32), torch.randn(2, 3, 32, 32)
+    expected = pooled(images)
+    torch.save((pooled, images), "whole.pt")
+    script = "import torch; f, x = torch.load('whole.pt', weights_only=False); torch.save(f(x), 'rows.pt')"
+    subprocess.run([sys.executable, "-c", script], check=True)
+    assert_close(torch.load("rows.pt"), expected, 1e-6)
+    assert torch.equal(pooled(images), expected)
