@@ -23,6 +23,8 @@ def stoppable() -> Iterator[None]:
 
     def interrupt(number: int, _: Any) -> None:
         received.append(number)
+        if hasattr(signal, "SIGCHLD"):  # Torch would report workers that the same signal has ended.
+            signal.signal(signal.SIGCHLD, signal.SIG_DFL)
         raise KeyboardInterrupt
 
     usual = {number: signal.getsignal(number) for number in _SIGNALS}
@@ -39,7 +41,8 @@ def stoppable() -> Iterator[None]:
         for number, handler in usual.items():
             signal.signal(number, handler)
     if received:
-        print("rqda-torch: stopped", file=sys.stderr)
+        if os.environ.get("LOCAL_RANK", "0") == "0":
+            print("\n" * sys.stderr.isatty() + "rqda-torch: stopped", file=sys.stderr)
         sys.exit(128 + received[0])
 
 
