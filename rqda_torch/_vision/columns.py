@@ -14,10 +14,6 @@ _ZERO = re.compile(r"0([.,]0*)?(e\+?0+)?|false|", re.IGNORECASE)
 _TRIED_ROWS = 50
 
 
-class NoSuchColumnError(ValueError):
-    """The table lacks what is needed, or does not show which column holds it."""
-
-
 @dataclass(frozen=True)
 class Columns:
     """Positions in the header."""
@@ -52,7 +48,7 @@ def _named(table: Table, name: str | None, option: str) -> int:
     for headings, wanted in ((table.header, name), ([*map(plain, table.header)], plain(name or ""))):
         if wanted in headings:
             return headings.index(wanted)
-    raise NoSuchColumnError(f"{option} is {name!r}, but the columns of {table.path} are {table.header}")
+    raise ValueError(f"{option} is {name!r}, but the columns of {table.path} are {table.header}")
 
 
 def _paths(table: Table, locator: Locator) -> int:
@@ -72,11 +68,11 @@ def _paths(table: Table, locator: Locator) -> int:
     if known and not found:
         return known[0]
     if not known and locator.count(table.header, table.path):
-        raise NoSuchColumnError(
+        raise ValueError(
             f"{table.path} needs a header with the columns path and label. It starts with {table.header}"
         )
     if len(found) != 1:
-        raise NoSuchColumnError(
+        raise ValueError(
             f"cannot tell which column of {table.path} names the images: it has {table.header}. Say which "
             f"with {flag('path_column')}, and where the images are with {flag('image_dir')}"
         )
@@ -110,7 +106,7 @@ def _split(table: Table) -> int | None:
     if known := table.known_columns("split"):
         return known[0]
     for index, name in enumerate(table.header):
-        values = {*table.column(index)} - NO_VALUE
-        if plain(name) in conventions.LIKELY_SPLIT_HEADINGS and all(map(conventions.split_of, values)):
+        is_likely = plain(name) in conventions.LIKELY_SPLIT_HEADINGS
+        if is_likely and all(map(conventions.split_of, {*table.column(index)} - NO_VALUE)):
             return index
     return None

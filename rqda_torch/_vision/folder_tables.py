@@ -21,7 +21,7 @@ class Listed:
     items: list[Item]
     sources: list[Path]  # The tables with labels
     groups: dict[Path, str]  # From tables without labels
-    problems: dict[Path, str]  # Why each of the others is of no use
+    problems: list[str]  # Why each of the others is of no use
     is_sure: bool = False  # Whether the labels of some table are more than a guess
 
 
@@ -35,7 +35,7 @@ def candidates(files: list[Path]) -> list[Path]:
 
 
 def read(root: Path, paths: list[Path], layout: Layout) -> Listed:
-    listed, locator = Listed([], [], {}, {}), Locator(root, layout)
+    listed, locator = Listed([], [], {}, []), Locator(root, layout)
     known_headings: set[str] = set()
     for path in sorted(paths, key=lambda path: conventions.split_in(path, root) not in (None, "train")):
         try:
@@ -46,7 +46,7 @@ def read(root: Path, paths: list[Path], layout: Layout) -> Listed:
             if columns.is_guess and split != "train" and listed.sources and not headings <= known_headings:
                 columns = replace(columns, labels=[])  # A competition's test table lacks just the labels.
             if any(name.startswith("p(") for name in table.header):
-                listed.problems[path] = f"{path} holds predictions"
+                listed.problems.append(f"{path} holds predictions")
             elif columns.labels:
                 listed.items += labels_file.labelled(table, columns, layout, locator, split)
                 listed.sources.append(path)
@@ -57,11 +57,11 @@ def read(root: Path, paths: list[Path], layout: Layout) -> Listed:
                 groups = zip(images, labels_file.groups(table, columns, layout), strict=True)
                 listed.groups |= {image: group for image, group in groups if group}
             else:
-                listed.problems[path] = labels_file.no_labels(table)
+                listed.problems.append(labels_file.no_labels(table))
         except (ValueError, FileNotFoundError) as error:
             if path.name in conventions.DEFINING_TABLES:
                 raise
-            listed.problems[path] = str(error)
+            listed.problems.append(str(error))
     return listed
 
 
@@ -80,7 +80,7 @@ def combine(root: Path, folders: Reading, listed: Listed) -> list[Item]:
     if has_training and (is_defining or not has_folders or (listed.is_sure and not are_classes)):
         items = _from_tables(root, folders, listed)
     elif listed.problems and not has_folders:
-        raise ValueError(f"found no class folders in {root}, and {some([*listed.problems.values()])}")
+        raise ValueError(f"found no class folders in {root}, and {some(listed.problems)}")
     else:
         items = _from_folders(folders, listed, dict(pairs) if are_classes else {})
         if has_training and not are_classes:
@@ -89,8 +89,8 @@ def combine(root: Path, folders: Reading, listed: Listed) -> list[Item]:
                 f"column with {flag('label_column')}",
                 stacklevel=2,
             )
-        if unused := [*listed.problems.values()]:
-            warnings.warn(f"the folders give the classes, since {some(unused)}", stacklevel=2)
+        if listed.problems:
+            warnings.warn(f"the folders give the classes, since {some(listed.problems)}", stacklevel=2)
     return [replace(item, group=item.group or listed.groups.get(item.path)) for item in items]
 
 

@@ -1,6 +1,5 @@
 """Labels and splits from the names of folders."""
 
-import unicodedata
 import warnings
 from collections import Counter, defaultdict
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from rqda_torch._vision.conventions import SPLITS, split_of
 from rqda_torch._vision.files import counted, is_visible, relative, some
 from rqda_torch._vision.items import Item
 from rqda_torch._vision.layout import flag, matched
+from rqda_torch._vision.text import composed
 
 _BY_FIRST_FOLDER, _BY_LAST_FOLDER = "'^([^/]+)/'", "'([^/]+)/[^/]+$'"
 _WRAPPERS = {"images", "data"}  # Between a split and its classes. So may be the split's name again.
@@ -52,7 +52,7 @@ def read(root: Path, images: list[Path], label_pattern: str | None, is_training:
         _unwrapped(top / name, below[name], False): split for name, split in splits.items() if name in below
     }
     items = [
-        Item(path, unicodedata.normalize("NFC", name), split)  # macOS decomposes accents.
+        Item(path, composed(name), split)
         for parent, split in (parents if splits else {top: "train"}).items()
         for name, paths in _by_folder(parent, images).items()
         for path in paths
@@ -142,5 +142,5 @@ def _by_pattern(root: Path, images: list[Path], pattern: str, top: Path, splits:
         if label is None or split is None or label in splits.keys() - {first}:
             strays.append(path)
         else:
-            items.append(Item(path, unicodedata.normalize("NFC", label), split))
+            items.append(Item(path, composed(label), split))
     return Reading(items, strays, [])

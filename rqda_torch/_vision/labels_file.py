@@ -1,20 +1,20 @@
 """The images that a table lists, with their labels, groups and splits."""
 
 import re
-import unicodedata
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from rqda_torch._vision import tables
-from rqda_torch._vision.columns import Columns, NoSuchColumnError, is_one
+from rqda_torch._vision.columns import Columns, is_one
 from rqda_torch._vision.conventions import HEADINGS, NO_VALUE, plain, split_of
 from rqda_torch._vision.files import counted, some
 from rqda_torch._vision.items import Item
 from rqda_torch._vision.layout import Layout, flag
 from rqda_torch._vision.locating import Locator
 from rqda_torch._vision.tables import Table
+from rqda_torch._vision.text import composed
 
 
 def read(path: Path, layout: Layout) -> list[Item]:
@@ -22,7 +22,7 @@ def read(path: Path, layout: Layout) -> list[Item]:
     table, locator = tables.read(path), Locator(path.parent, layout)
     columns = Columns.of(table, layout, locator)
     if not columns.labels:
-        raise NoSuchColumnError(no_labels(table))
+        raise ValueError(no_labels(table))
     return merged(labelled(table, columns, layout, locator, "train"), path)
 
 
@@ -76,7 +76,7 @@ def groups(table: Table, columns: Columns, layout: Layout) -> list[str | None]:
             f"together. {flag('group_column')} names another column, or none",
             stacklevel=2,
         )
-    return [None if cell in NO_VALUE else _composed(cell) for cell in table.column(columns.group)]
+    return [None if cell in NO_VALUE else composed(cell) for cell in table.column(columns.group)]
 
 
 def merged(items: list[Item], source: Path) -> list[Item]:
@@ -128,7 +128,7 @@ def _label(table: Table, columns: Columns, row: tables.Row) -> str:
             f"{table.path}, line {line}: an image has one class, but this has {some(found)}. To tell one "
             f"class from the rest, name its column with {flag('label_column')}"
         )
-    return _composed("".join(found))
+    return composed("".join(found))
 
 
 def _split(table: Table, columns: Columns, row: tables.Row) -> str | None:
@@ -138,7 +138,3 @@ def _split(table: Table, columns: Columns, row: tables.Row) -> str | None:
     if (split := split_of(cell.lower()) or split_of(cell)) is None:
         raise ValueError(f"{table.path}, line {line}: the split must be train, val or test, not {cell!r}")
     return split
-
-
-def _composed(name: str) -> str:
-    return unicodedata.normalize("NFC", name)

@@ -9,6 +9,7 @@ from pathlib import Path, PureWindowsPath
 from rqda_torch._vision.conventions import split_in
 from rqda_torch._vision.files import is_image, some, walk
 from rqda_torch._vision.layout import Layout, flag
+from rqda_torch._vision.text import composed
 
 
 class Locator:
@@ -53,7 +54,7 @@ class Locator:
         index = defaultdict(list)
         for path in filter(is_image, self._layout.patterns.choose(walk(self.root), self.root, quietly=True)):
             for name in {path.name, path.stem}:
-                index[_composed(name)].append(path)
+                index[composed(name)].append(path)
         return index
 
     def _matching(self, name: str) -> list[Path]:
@@ -61,19 +62,15 @@ class Locator:
 
         Its last folder must agree, unless the path is absolute or `image_dir` replaces that folder.
         """
-        written = PureWindowsPath(_composed(name))  # It takes both kinds of slash.
+        written = PureWindowsPath(composed(name))  # It takes both kinds of slash.
         *folders, last = written.parts or [""]
         paths = self._by_name.get(last, [])
         for depth, folder in enumerate(reversed(folders), 2):
-            if closer := [path for path in paths if _composed(path.absolute().parts[-depth:][0]) == folder]:
+            if closer := [path for path in paths if composed(path.absolute().parts[-depth:][0]) == folder]:
                 paths = closer
             else:
                 return paths if depth > 2 or written.root or self._layout.image_dir else []
         return paths
-
-
-def _composed(name: str) -> str:
-    return unicodedata.normalize("NFC", name)
 
 
 def _is_file(path: Path) -> bool:

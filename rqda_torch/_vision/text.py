@@ -1,6 +1,7 @@
-"""Decode a text file however an editor or a spreadsheet saved it."""
+"""Read text the same, however an editor, a spreadsheet or a file system saved it."""
 
 import codecs
+import unicodedata
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -21,3 +22,8 @@ def decode(content: bytes, name: object) -> str:
     if "\0" in text.rstrip("\0"):
         raise ValueError(f"{name} is not UTF-8 text. Save the file as UTF-8")
     return text.lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def composed(name: str) -> str:
+    """With each accented letter as one character, since macOS decomposes them."""
+    return unicodedata.normalize("NFC", name)
