@@ -62,7 +62,9 @@ def test_the_callback_and_the_photo_job_follow_their_switches(on_terminal, is_wa
         ImageClassifier.from_images("photos", **SETTINGS, progress=is_wanted)
 
     write_weights(), write_photos("photos", (5, 6, 7))
-    for text in written(job, on_terminal).split("photos"):
+    refit, photos = written(job, on_terminal).split("photos")
+    assert ("Embedding for the head" in refit) == (on_terminal and is_wanted)
+    for text in (refit, photos):
         assert ("Embedding" in text) == ("Fitting the head" in text) == (on_terminal and is_wanted)
 
 
