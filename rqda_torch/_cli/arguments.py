@@ -1,9 +1,12 @@
 """Sort out the words of a command line before Lightning's parser sees them."""
 
 import json
+import re
 from dataclasses import dataclass
+from pathlib import Path
 
 _WITHOUT_VALUE = ("--help", "-h", "--help-all", "--version", "--print_config")
+_SIZE = "--model.image_size"
 _PATHS = (
     "train_dir",
     "val_dir",
@@ -14,6 +17,7 @@ _PATHS = (
     "weights",
     "images",
     "output",
+    "heat_maps",
     "ckpt_path",
 )
 
@@ -39,7 +43,9 @@ class Arguments:
                 continue
             if "=" not in word and word not in _WITHOUT_VALUE and rest and not rest[0].startswith("--"):
                 word = f"{'--config' if word == '-c' else word}={rest.pop(0)}"
-            (options if plain else before).append(_priors_as_json(word))
+            if word.startswith(f"{_SIZE}=") and rest and rest[0].isdigit() and not Path(rest[0]).exists():
+                word = f"{word}x{rest.pop(0)}"
+            (options if plain else before).append(_as_json(word))
         command, source = (plain[index] if index < len(plain) else None for index in (0, 1))
         if len(plain) > 2 or (source is not None and command != "fit"):
             hint = "fit takes one folder or labels file" if command == "fit" else "--images takes a folder"
@@ -74,8 +80,11 @@ def by_name(text: str, option: str) -> dict[str, float]:
     return found
 
 
-def _priors_as_json(word: str) -> str:
+def _as_json(word: str) -> str:
+    """Priors as "crack=1,ok=9" and a size as "448x224", in the parser's own syntax."""
     name, _, value = word.partition("=")
     if name == "--model.priors" and "=" in value and not value.startswith(("{", "[")):
         return f"{name}={json.dumps(by_name(value, 'model.priors'), ensure_ascii=False)}"
+    if name == _SIZE and (sides := re.fullmatch(r"(\d+) *[xX×, ] *(\d+)", value)):
+        return f"{name}=[{int(sides[1])}, {int(sides[2])}]"
     return word

@@ -45,7 +45,8 @@ Fit a model, say how good it is, and write it with an HTML report beside it. SOU
   --model.backbone NAME         by default facebook/dinov2-small; timm/resnet18.a1_in1k is faster.
                                 A Hugging Face id or folder, timm/NAME or torchvision/NAME
   --model.weights FILE          local weights, in place of a download
-  --model.image_size 224        larger finds smaller details, and is slower
+  --model.image_size 224        or HEIGHTxWIDTH, as 448x224; larger finds smaller details, and is slower
+  --model.patches false         do not try the features that find small defects; true always uses them
   --model.views mirror          also see each image mirrored (or flip: upside down); twice as slow
   --cache FOLDER                where embeddings are kept for the next fit, or off
   --ckpt_path FILE              fit again with the backbone and the settings of that model

@@ -1,6 +1,7 @@
 """Pretrained image networks without their classifiers, each with its own preprocessing."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +17,7 @@ from rqda_torch._vision import transformers_models
 from rqda_torch._vision.preprocessing import LARGEST_SIZE, Preprocessing, pair
 
 _State = dict[str, Any]
+_Size = int | list[int]
 
 # torchvision publishes DenseNet's and ViT's weights under names that its modules no longer have.
 _PUBLISHED_NAMES = {
@@ -28,7 +30,7 @@ _PUBLISHED_NAMES = {
 def load(
     name: str,
     weights: str | None = None,
-    image_size: int | None = None,
+    image_size: int | Sequence[int] | None = None,
     pretrained: bool = True,
     config: dict[str, Any] | None = None,
 ) -> tuple[nn.Module, Preprocessing]:
@@ -42,20 +44,31 @@ def load(
             'backbone must be "timm/NAME", "torchvision/NAME", a Hugging Face model such as '
             f'"facebook/dinov2-small", or a folder that holds one, not {name!r}'
         )
-    if image_size is not None and as_integer(image_size, "image_size", 1) > LARGEST_SIZE:
-        raise ValueError(f"image_size may be at most {LARGEST_SIZE:,}, not {image_size:,}")
+    size = None if image_size is None else _as_size(image_size)
     state = None if weights is None else _read_weights(Path(weights).expanduser())
     download = pretrained and state is None
     if library in _BUILDERS and model:
         try:
-            network, own = _BUILDERS[library](model, state, download, image_size)
+            network, own = _BUILDERS[library](model, state, download, size)
         except _WrongWeightsError as error:
             raise ValueError(f"{weights} does not hold weights of {name}: {error}") from None
     else:
         network, own = transformers_models.load(name, state, download, config)
-    if image_size is not None:
-        own = replace(own, size=image_size, resize=round(pair(own.resize)[1] * image_size / own.shape[1]))
+    if size is not None:
+        resize = [round(pair(own.resize)[1] * side / own.shape[1]) for side in pair(size)]
+        own = replace(own, size=size, resize=resize[0] if isinstance(size, int) else resize)
     return network, own
+
+
+def _as_size(image_size: Any) -> _Size:
+    """One side of a square, or a height and a width that differ."""
+    given = list(image_size) if isinstance(image_size, list | tuple) else [image_size]
+    if len(given) not in (1, 2):
+        raise ValueError(f"image_size must be one number, or a height and a width, not {image_size!r}")
+    sides = [as_integer(side, "image_size", 1) for side in given]
+    if max(sides) > LARGEST_SIZE:
+        raise ValueError(f"image_size may be at most {LARGEST_SIZE:,}, not {max(sides):,}")
+    return sides[0] if sides[0] == sides[-1] else sides
 
 
 class _WrongWeightsError(ValueError):
@@ -94,7 +107,7 @@ def _unavailable(name: str, error: Exception) -> OSError:
 
 
 def _timm(
-    model: str, state: _State | None, download: bool, image_size: int | None
+    model: str, state: _State | None, download: bool, image_size: _Size | None
 ) -> tuple[nn.Module, Preprocessing]:
     try:
         import timm
@@ -145,7 +158,7 @@ def _without_timm_classifier(state: _State, config: Any) -> _State:
 
 
 def _torchvision(
-    model: str, state: _State | None, download: bool, image_size: int | None
+    model: str, state: _State | None, download: bool, image_size: _Size | None
 ) -> tuple[nn.Module, Preprocessing]:
     architecture, _, tag = model.partition(".")
     if architecture not in torchvision.models.list_models(torchvision.models):
@@ -188,6 +201,8 @@ def _without_classifier(network: Any) -> Any:
 
 
 def _resized_transformer(network: Any, architecture: str, image_size: Any) -> nn.Module:
+    if not isinstance(image_size, int):
+        raise ValueError(f"torchvision's {architecture} takes only squares, so image_size must be one number")
     if image_size < network.patch_size:
         raise ValueError(f"{architecture} needs an image_size of at least {network.patch_size}")
     image_size -= image_size % network.patch_size  # `FitToPatches` shrinks the images to that.

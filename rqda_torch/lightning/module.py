@@ -46,7 +46,8 @@ class ImageClassifier(ImageModule):
         backbone: "timm/NAME" or "torchvision/NAME", such as "torchvision/resnet50.IMAGENET1K_V1"; or an image
             model of the `transformers` library, such as "facebook/dinov2-small" or a folder that holds one.
         weights: A local file of weights for that backbone, in place of a download.
-        image_size: Side of the square that the backbone sees. By default, the size that it was trained at.
+        image_size: What the backbone sees: the side of a square, or a height and a width. By default, the
+            size that it was trained at.
         estimator: "loo", "rmt" or "paper".
         gamma: Regulariser of the rarest class, or "auto".
         pooling: Weight of the pooled covariance, or "auto".
@@ -70,7 +71,7 @@ class ImageClassifier(ImageModule):
         self,
         backbone: str = "timm/resnet18.a1_in1k",
         weights: str | None = None,
-        image_size: int | None = None,
+        image_size: int | list[int] | None = None,
         estimator: str = "loo",
         gamma: float | str = "auto",
         pooling: float | str = "auto",
