@@ -1,7 +1,6 @@
 """Features from several stages of an image network."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -10,13 +9,15 @@ from torch import Tensor, nn
 from rqda_torch._checks.devices import float64_device
 from rqda_torch._vision import backbones
 from rqda_torch._vision import stages as extraction
+from rqda_torch._vision.patch_features import PatchFeatures, as_patches
 from rqda_torch._vision.patches import FitToPatches
 from rqda_torch._vision.preprocessing import Preprocessing
+from rqda_torch._vision.stages import FLIPPED_AXES
 from rqda_torch._vision.transformers_stages import TransformersStages, image_encoder
 
 __all__ = ["PooledStages"]
 
-_FLIPPED_AXES = {"mirror": 3, "flip": 2}
+_PATCH_BLOCK = ("patches", 0)
 _VARIANCE_FLOOR = 0.3  # As a share of the block's mean variance. It keeps rare activations from blowing up.
 
 
@@ -35,9 +36,12 @@ class PooledStages(nn.Module):
         views: "mirror" (left to right), "flip" (top to bottom) or both. An image and its views are averaged
             into one row, so they count as one, in fitting and in predicting.
         image_size: A size that the network takes, for one trial run. By default, its own or 224.
+
+    The backbone of a fitted `ImageClassifier` may also have `patch_features`, whose columns come last.
     """
 
     scales: Tensor
+    patch_features: PatchFeatures | None
     preprocessing: Preprocessing | None = None
     _version = 2  # In a state_dict's metadata. Release 0.1 wrote 1; see `_load_from_state_dict`.
 
@@ -53,14 +57,11 @@ class PooledStages(nn.Module):
     ) -> None:
         super().__init__()
         self.views = [views] if isinstance(views, str) else list(dict.fromkeys(views))
-        if unknown := [view for view in self.views if view not in _FLIPPED_AXES]:
-            raise ValueError(f"views may be {' and '.join(_FLIPPED_AXES)}, not {unknown[0]!r}")
+        if unknown := [view for view in self.views if view not in FLIPPED_AXES]:
+            raise ValueError(f"views may be {' and '.join(FLIPPED_AXES)}, not {unknown[0]!r}")
         if isinstance(network, str):
-            network, own = backbones.load(
-                network, image_size=image_size if isinstance(image_size, int) else None
-            )
-            image_size = image_size or own.shape
-            self.preprocessing = own if isinstance(image_size, int) else replace(own, size=list(image_size))
+            network, self.preprocessing = backbones.load(network, image_size=image_size)
+            image_size = self.preprocessing.shape
         encoder = image_encoder(network)
         network = network if encoder is None else encoder
         self._fit_to_patches = FitToPatches.of(network)
@@ -71,6 +72,7 @@ class PooledStages(nn.Module):
         self._image_size = probe.shape[2:]
         self._measure(probe)
         self.register_buffer("scales", probe.new_ones(0))
+        self.register_module("patch_features", None)
         self.select(stages, spreads=spreads, centres=centres)
 
     @property
@@ -84,23 +86,29 @@ class PooledStages(nn.Module):
 
     @property
     def blocks(self) -> dict[tuple[str, int], int]:
-        """The width of each run of output columns, in order, by ("mean" | "spread" | "centre", stage)."""
-        return {
+        """The width of each run of output columns, in order, by ("mean" | "spread" | "centre", stage).
+
+        Patch features, which draw on several stages, are under ("patches", 0).
+        """
+        pooled = {
             block: self._embedding_width if block == ("mean", extraction.STAGES) else self._channels[block[1]]
             for block in self._blocks
         }
+        return pooled | (
+            {} if self.patch_features is None else {_PATCH_BLOCK: self.patch_features.out_features}
+        )
 
     def select(
         self, stages: Sequence[int], *, spreads: Sequence[int] = (), centres: Sequence[int] = ()
     ) -> Self:
-        """Pool other stages from now on, with scales of 1."""
+        """Pool other stages from now on, with scales of 1 and no patch features."""
         wanted = {"mean": stages, "spread": spreads, "centre": centres}
         blocks = [(kind, stage) for kind, some in wanted.items() for stage in sorted(set(some))]
         if not blocks or any(stage not in self._channels for _, stage in blocks):
             raise ValueError(
                 f"choose some of this network's stages, {self.available_stages}, not {[s for _, s in blocks]}"
             )
-        self._blocks = blocks
+        self._blocks, self.patch_features = blocks, None
         self.scales = self.scales.new_ones(sum(self.blocks.values()))
         return self
 
@@ -129,9 +137,13 @@ class PooledStages(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         """`(n, 3, height, width)` to `(n, out_features)`."""
-        views = [images, *(images.flip(_FLIPPED_AXES[view]) for view in self.views)]
-        rows = [torch.cat(list(self._pooled(self._fit_to_patches(view))), 1) for view in views]
-        return torch.stack(rows).mean(0) * self.scales
+        views = [images, *(images.flip(FLIPPED_AXES[view]) for view in self.views)]
+        outputs = [self.extractor(self._fit_to_patches(view)) for view in views]
+        rows = torch.stack([torch.cat(list(self._pooled(*each)), 1) for each in outputs]).mean(0)
+        if (learnt := self.patch_features) is not None:
+            patches = as_patches([extraction.by_stage(each[:-1]) for each in outputs], learnt.stage_list)
+            rows = torch.cat([rows, learnt(patches.to(rows.dtype))], 1)
+        return rows * self.scales
 
     def extra_repr(self) -> str:
         return f"blocks={self._blocks}, views={self.views}"
@@ -139,12 +151,19 @@ class PooledStages(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         version_1 = {"_version": 1, "_fit_to_patches": FitToPatches((1, 1), pads=False)}
         super().__setstate__(state if "_fit_to_patches" in state else state | version_1)
+        self._modules.setdefault("patch_features", None)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
-        """A head needs the features that it was fitted on, so a state of version 1 brings back its faults.
+        """A head needs the features that it was fitted on, so the state decides on the patch features.
 
-        They are the pixels beyond the last whole patch, which went unseen, and the guessed layouts.
+        For that reason too, a state of version 1 brings back its faults: the pixels beyond the last whole
+        patch, which went unseen, and the guessed layouts.
         """
+        if f"{prefix}scales" in state_dict:
+            saved = PatchFeatures.from_state(state_dict, f"{prefix}patch_features.")
+            self.patch_features = None if saved is None else saved.to(self.scales)
+            if (width := sum(self.blocks.values())) != len(self.scales):
+                self.scales = self.scales.new_ones(width)
         if (version := local_metadata.get("version", self._version)) != self._version:
             self._version, self._fit_to_patches.is_on = version, version > 1
             if hasattr(self.extractor, "guesses_layouts"):
@@ -156,13 +175,11 @@ class PooledStages(nn.Module):
     def _measure(self, probe: Tensor) -> None:
         with extraction.probing(self.extractor):
             *maps, embedding = self.extractor(probe)
-        first = extraction.STAGES + 1 - len(maps)
-        self._channels = {stage: each.shape[1] for stage, each in enumerate(maps, first)}
+        self._channels = {stage: each.shape[1] for stage, each in extraction.by_stage(maps).items()}
         self._embedding_width = embedding.shape[1]
 
-    def _pooled(self, images: Tensor) -> Iterator[Tensor]:
-        *outputs, embedding = self.extractor(images)
-        maps = dict(zip(self._channels, outputs, strict=True))
+    def _pooled(self, *outputs: Tensor) -> Iterator[Tensor]:
+        maps, embedding = extraction.by_stage(outputs[:-1]), outputs[-1]
         for kind, stage in self._blocks:
             if (kind, stage) == ("mean", extraction.STAGES):
                 yield embedding.to(self.scales.dtype)

@@ -6,7 +6,7 @@ blocks.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Literal
 
@@ -18,8 +18,9 @@ from torchvision.models.feature_extraction import create_feature_extractor, get_
 from rqda_torch._vision.patches import Patch, patch_size
 
 STAGES = 4
+FLIPPED_AXES = {"mirror": 3, "flip": 2}  # Of a batch of images or maps, by view.
 _WIDENING = 128  # Pixels: more than any network's stride, so that every map gets wider.
-_MOST_PREFIX_TOKENS = 16  # Class, distillation and register tokens.
+MOST_PREFIX_TOKENS = 16  # Class, distillation and register tokens.
 
 Layout = Literal["channels first", "channels last"] | tuple[int, int]  # Of a map, or the grid of some tokens.
 
@@ -42,6 +43,19 @@ def probing(network: nn.Module) -> Iterator[None]:
     finally:
         for module, flag in flags:
             module.training = flag
+
+
+def by_stage(maps: Sequence[Tensor]) -> dict[int, Tensor]:
+    """An extractor's maps by their numbers. The last is stage 4, however many there are."""
+    return dict(enumerate(maps, STAGES + 1 - len(maps)))
+
+
+@contextmanager
+def recording(extractor: nn.Module) -> Iterator[list[dict[int, Tensor]]]:
+    """A list that gains the maps, by stage, of each call of `extractor` inside the block."""
+    calls: list[dict[int, Tensor]] = []
+    with extractor.register_forward_hook(lambda _, __, outputs: calls.append(by_stage(outputs[:-1]))):
+        yield calls
 
 
 def quarters(blocks: int) -> list[int]:
@@ -141,7 +155,7 @@ def token_grid(tokens: int, height: int, width: int, patch: Patch) -> tuple[int,
     for merged in (1, 2, 4, 8, 16, 32):
         for rounded in (math.floor, math.ceil):
             rows, columns = rounded(height / patch[0] / merged), rounded(width / patch[1] / merged)
-            if 0 < rows * columns <= tokens <= rows * columns + _MOST_PREFIX_TOKENS:
+            if 0 < rows * columns <= tokens <= rows * columns + MOST_PREFIX_TOKENS:
                 return rows, columns
     return None
 
