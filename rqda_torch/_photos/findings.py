@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rqda_torch._photos import neighbours
 from rqda_torch._vision.items import Item
 
 FALSE_ALARMS = 0.01
-_SKETCH_WIDTH = 256
-_BLOCK_ROWS = 256
+_EXAMPLES, _EXAMPLE_CLASSES = 3, 10  # Right images and wrong ones of a class; and the rarest classes shown.
 _BACKGROUND_RANK = 10
 _DUPLICATE = 0.25  # The squared distance to a near duplicate, as a share of that to the 10th nearest image.
 
@@ -70,18 +70,10 @@ def near_duplicates(features: Tensor) -> list[tuple[int, int]]:
     """Pairs of rows that are far closer to each other than to their other neighbours, the closest first."""
     if len(features) < 4:
         return []
-    mixing = torch.randn(features.shape[1], _SKETCH_WIDTH, generator=torch.Generator().manual_seed(0))
-    mean, mixing = features.mean(0), mixing.to(features)  # A random projection keeps distances, and is quick.
-    sketch = torch.cat([(block - mean) @ mixing for block in features.split(_BLOCK_ROWS)])
-    rank, pairs = min(_BACKGROUND_RANK, len(features) - 1), {}
-    for rows in torch.arange(len(sketch)).split(_BLOCK_ROWS):
-        apart = torch.cdist(sketch[rows], sketch).square_().scatter_(1, rows[:, None], torch.inf)
-        distances, nearest = apart.topk(rank, largest=False)
-        ratios = distances[:, 0] / distances[:, -1]
-        ratios[(features[rows] - features[nearest[:, 0]]).abs().amax(1) < 1e-3] = (
-            0  # A file with many copies.
-        )
-        for index in (ratios < _DUPLICATE).nonzero()[:, 0].tolist():
-            first, second = sorted((int(rows[index]), int(nearest[index, 0])))
-            pairs[first, second] = float(ratios[index])
+    distances, nearest = neighbours.nearest(features, min(_BACKGROUND_RANK, len(features) - 1))
+    ratios, pairs = distances[:, 0] / distances[:, -1], {}
+    for row, other in enumerate(nearest[:, 0].tolist()):
+        is_copy = (features[row] - features[other]).abs().max() < 1e-3  # A file may have many.
+        if is_copy or ratios[row] < _DUPLICATE:
+            pairs[min(row, other), max(row, other)] = 0.0 if is_copy else float(ratios[row])
     return sorted(pairs, key=pairs.__getitem__)
