@@ -1,0 +1,38 @@
+"""Stratified folds that keep related images together."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rqda_torch._photos import neighbours
+
+FOLDS = 4
+
+
+def group_ids(groups: list[str] | None, features: Tensor) -> Tensor:
+    """The group of each image, `(n,)`, numbered from 0.
+
+    Without `groups`, an image joins its nearest neighbour, which may be a copy or a view. Labels have no say:
+    if like images of one class alone shared a fold, unlikeness to the other folds would give the class away.
+    """
+    if groups is None:
+        return _components(neighbours.nearest(features, 1)[1][:, 0])
+    return torch.from_numpy(np.unique(groups, return_inverse=True)[1])
+
+
+def assign(labels: Tensor, ids: Tensor) -> Tensor:
+    """The fold of each image, `(n,)`, given the `ids` of their groups."""
+    ranks = labels.bincount().argsort(stable=True).argsort()  # 0 for the rarest class.
+    count = int(ids.max()) + 1
+    rarest = ranks.new_zeros(count).scatter_reduce(0, ids, ranks[labels], "amin", include_self=False)
+    shuffled = torch.randperm(count, generator=torch.Generator().manual_seed(0))
+    dealt = shuffled[rarest[shuffled].argsort(stable=True)]  # Like cards, class after class.
+    return (dealt.argsort() % FOLDS)[ids]
+
+
+def _components(links: Tensor) -> Tensor:
+    """The connected components, numbered from 0, of the graph that joins each row to `links[row]`."""
+    ids = torch.arange(len(links))
+    while not torch.equal(ids, ids[links]):
+        ids = torch.minimum(ids, ids[links]).scatter_reduce(0, links, ids, "amin")
+    return ids.unique(return_inverse=True)[1]
