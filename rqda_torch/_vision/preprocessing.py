@@ -54,6 +54,15 @@ class Preprocessing:
     def normalised(self, image: Image.Image) -> Tensor:
         return F.normalize(F.to_tensor(image), self.mean, self.std, inplace=True)
 
+    def box(self, size: tuple[int, int]) -> tuple[float, float, float, float]:
+        """Left, top, right and bottom of what is kept of an image of that width and height, in shares of it.
+
+        Where the image is padded, they lie outside 0 to 1.
+        """
+        width, height = self._steps()[0](Image.new("L", size)).size
+        across, down = self.shape[1] / width / 2, self.shape[0] / height / 2
+        return 0.5 - across, 0.5 - down, 0.5 + across, 0.5 + down
+
     def _steps(self) -> list[Callable[[Any], Any]]:
         mode, resize = transforms.InterpolationMode(self.interpolation), pair(self.resize)
         crop = transforms.CenterCrop(self.shape)

@@ -1,0 +1,108 @@
+"""Heat maps over whole images, and pictures of them."""
+
+import copy
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, overload
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from PIL import Image
+from torch import Tensor, nn
+
+from rqda_torch._photos.attribution import attribute
+from rqda_torch._vision import pixels
+from rqda_torch._vision.images import Images, Source
+from rqda_torch._vision.preprocessing import Preprocessing
+from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.vision import PooledStages
+
+_STOPS = (0.15, 0.35, 0.7, 1.0)  # Shares of the greatest heat, and the colour and the opacity at each.
+_COLOURS = ((120, 0, 160, 0), (200, 0, 110, 90), (255, 70, 0, 140), (255, 235, 0, 160))
+
+
+@dataclass(frozen=True, eq=False)
+class HeatMap:
+    coarse: Tensor  # (rows, columns), over what the backbone saw.
+    box: tuple[float, float, float, float]  # Left, top, right and bottom of that, in shares of the image.
+    size: tuple[int, int]  # Width and height of the upright image.
+
+    def resized(self, size: tuple[int, int]) -> Tensor:
+        """`(height, width)` over the whole image. What a crop hid gets the lowest heat."""
+        (width, height), (left, top, right, bottom) = size, self.box
+        across = ((torch.arange(width) + 0.5) / width - left) / (right - left)
+        down = ((torch.arange(height) + 0.5) / height - top) / (bottom - top)
+        heat = _linear(down, len(self.coarse)) @ self.coarse @ _linear(across, self.coarse.shape[1]).T
+        hidden = ((down < 0) | (down > 1))[:, None] | ((across < 0) | (across > 1))
+        return heat.masked_fill_(hidden, self.coarse.min().clamp(max=0))
+
+    def drawn_on(self, image: Image.Image) -> Image.Image:
+        """The RGB `image`, at any size, with the greatest heat in yellow and the lesser in red and purple."""
+        shares = (self.resized(image.size) / self.coarse.max().clamp(min=1e-12)).clamp_(0, 1)
+        palette = np.stack(
+            [np.interp(np.linspace(0, 1, 256), _STOPS, each) for each in np.array(_COLOURS).T], 1
+        )
+        layer = Image.fromarray(palette.astype("u1")[shares.mul_(255).byte().numpy()])
+        return Image.alpha_composite(image.convert("RGBA"), layer).convert("RGB")
+
+
+class HeatMaps(Sequence[Tensor]):
+    """A `(height, width)` tensor for each image. Photos can be large, so each is made on demand."""
+
+    def __init__(self, maps: list[HeatMap]) -> None:
+        self._maps = maps
+
+    def __len__(self) -> int:
+        return len(self._maps)
+
+    @overload
+    def __getitem__(self, index: int) -> Tensor: ...
+    @overload
+    def __getitem__(self, index: slice) -> "HeatMaps": ...
+    def __getitem__(self, index: int | slice) -> "Tensor | HeatMaps":
+        found = self._maps[index]
+        return HeatMaps(found) if isinstance(found, list) else found.resized(found.size)
+
+
+class Explainer:
+    """Makes the heat maps of a model."""
+
+    def __init__(self, backbone: nn.Module, head: ImprovedRQDAHead, prepare: Preprocessing) -> None:
+        with torch.inference_mode(False):
+            if any(each.is_inference() for each in (*backbone.parameters(), *backbone.buffers())):
+                backbone = copy.deepcopy(backbone)  # Autograd refuses tensors from inference mode.
+            try:  # A plain backbone gives the same features this way, and its maps too.
+                is_pooled = isinstance(backbone, PooledStages)
+                self._backbone: Any = (
+                    backbone if is_pooled else PooledStages(backbone, [4], image_size=prepare.shape)
+                )
+            except Exception as error:
+                raise ValueError(f"the stages of this backbone cannot be found ({error})") from error
+        self._head, self._prepare = head, prepare
+        self._class_sizes = torch.tensor([float(each.count) for each in head.report().classes])
+
+    def explain(self, source: Source, label: int) -> tuple[Image.Image, HeatMap]:
+        """The whole image, upright and in RGB, and what in it speaks for the class `label`."""
+        source = Image.fromarray(source) if isinstance(source, np.ndarray) else source
+        with pixels.opened(source) if isinstance(source, Path) else nullcontext(source) as original:
+            image = pixels.to_rgb(original, self._prepare.levels)
+        seen = Images([source], [label], self._prepare)[0][0]  # Decoded just as for the prediction.
+        coarse = attribute(self._backbone, self._head, seen, self._contrast(label))
+        return image, HeatMap(coarse, self._prepare.box(image.size), image.size)
+
+    def _contrast(self, label: int) -> Tensor:
+        """Weights that set a logit against those of the other classes, by their sizes.
+
+        Against the nearest rival, often another kind of defect, the defect itself would cancel out.
+        """
+        own = F.one_hot(torch.tensor(label), len(self._class_sizes))
+        return own - F.normalize(self._class_sizes * (1 - own), p=1, dim=0)
+
+
+def _linear(positions: Tensor, cells: int) -> Tensor:
+    """The `(n, cells)` weights that interpolate at `positions`. The cells fill the range from 0 to 1."""
+    places = (positions * cells - 0.5).clamp(0, cells - 1)
+    return F.relu(1 - (places[:, None] - torch.arange(cells)).abs())
