@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from PIL import Image
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from rqda_torch._photos.heat_maps import Explainer, HeatMaps
 from rqda_torch._photos.predictions import Predictions
 from rqda_torch._vision import catalogue
 from rqda_torch._vision.folding import for_inference
@@ -43,7 +45,7 @@ def classify(head: ImprovedRQDAHead, features: Tensor, limit: float | None) -> t
 
 
 @torch.no_grad()
-def predict(model: Model, images: Any, batch_size: int) -> Predictions:
+def predict(model: Model, images: Any, batch_size: int, heat_maps: bool) -> Predictions:
     """A file of a folder that cannot be read is left out. In a list it is an error, as rows must match."""
     backbone, head, prepare, class_names, limit = model
     sources, is_listed = _sources(images)
@@ -60,13 +62,18 @@ def predict(model: Model, images: Any, batch_size: int) -> Predictions:
     if problems := list(dataset.problems().values()):
         warnings.warn(UnreadableImagesWarning(problems), stacklevel=4)
     logits, flags = zip(*answers, strict=True)
-    return Predictions(
+    result = Predictions(
         paths=[str(sources[row]) if isinstance(sources[row], Path) else None for row in kept],
         probabilities=torch.cat(logits).softmax(1).cpu(),
         unfamiliar=None if limit is None else torch.cat(flags).cpu(),
         class_names=class_names,
         unreadable=problems,
     )
+    if not heat_maps:
+        return result
+    explainer, labels = Explainer(backbone, head, prepare), result.probabilities.argmax(1).tolist()
+    maps = [explainer.explain(sources[row], label)[1] for row, label in zip(kept, labels, strict=True)]
+    return replace(result, heat_maps=HeatMaps(maps))
 
 
 def _sources(images: Any) -> tuple[list[Source], bool]:

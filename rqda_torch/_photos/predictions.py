@@ -1,6 +1,7 @@
 """The answers of a model for some images."""
 
 import csv
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -19,6 +20,8 @@ class Predictions:
         unfamiliar: `(n,)` booleans, true for an image unlike any class; None if the model has no threshold.
         class_names: The class of each column of `probabilities`.
         unreadable: What is wrong with each file of a folder that has no row.
+        heat_maps: If they were asked for, a `(height, width)` tensor over each whole upright image. It is
+            larger where the image speaks more for its predicted class.
     """
 
     paths: list[str | None]
@@ -26,6 +29,7 @@ class Predictions:
     unfamiliar: Tensor | None
     class_names: list[str]
     unreadable: list[str] = field(default_factory=list)
+    heat_maps: Sequence[Tensor] | None = None
 
     def __post_init__(self) -> None:
         if len(rows := self.probabilities.isnan().any(1).nonzero()):

@@ -195,22 +195,25 @@ class ImageClassifier(ImageModule):
             logger.finalize("success")
         return self
 
-    def predict_images(self, images: Any, *, batch_size: int | None = None) -> Predictions:
+    def predict_images(
+        self, images: Any, *, batch_size: int | None = None, heat_maps: bool = False
+    ) -> Predictions:
         """Classify images, as `rqda-torch predict` does, on the device that the model is on.
 
         Args:
             images: A folder, a table that lists images, one image, or several. An image is a path, a
                 Pillow image, or a `uint8` RGB array `(height, width, 3)`.
             batch_size: Images that the backbone takes at once.
+            heat_maps: Whether to show what in each image drove its class. It takes a second pass.
 
         Returns:
-            `classes`, `probabilities`, `unfamiliar` and `paths`, with a row for each image.
+            `classes`, `probabilities`, `unfamiliar`, `paths` and `heat_maps`, with a row for each image.
 
         Raises:
             OSError: If a file that was named cannot be read. One in a folder is left out, with a warning.
         """
         size = defaults.batch_size() if batch_size is None else as_integer(batch_size, "batch_size", 1)
-        return inference.predict(self._fitted(), images, size)
+        return inference.predict(self._fitted(), images, size, heat_maps)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint for `load_from_checkpoint` and the command line, whole or not at all.
