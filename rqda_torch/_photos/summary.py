@@ -11,10 +11,13 @@ from torch import Tensor
 from rqda_torch._rule.recall import wilson_interval
 from rqda_torch._vision.files import counted
 from rqda_torch._vision.items import Item, groups_of
+from rqda_torch._vision.preprocessing import LARGEST_SIZE
 from rqda_torch.report import FitReport
 
 _MOST_CLASSES = 30
 _LEAST_GAP = 0.03  # A smaller one is not worth a warning, however many images show it.
+_HIGH_ERROR = 0.05
+_MUCH_LARGER = 4  # Times the pixels that the backbone sees.
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,22 @@ def cautions(report: FitReport, measurements: Sequence[Measurement]) -> list[str
     notes = [note.replace("Pass groups=", remedy) for note in report.notes]
     notes = [note.replace(" rows", " images").replace(" row ", " image ") for note in notes]
     return [*disagreements(report, measurements), *notes]
+
+
+def size_advice(
+    report: FitReport, measurements: Sequence[Measurement], photos: Sequence[int], seen: Sequence[int]
+) -> list[str]:
+    """A warning if the error is high and the height and width of `photos` are far above those `seen`."""
+    error = measurements[0].error if measurements else estimated_error(report)
+    if not (error >= _HIGH_ERROR and math.prod(photos) >= _MUCH_LARGER * math.prod(seen)):
+        return []
+    scale = math.sqrt(_MUCH_LARGER * math.prod(seen) / math.prod(photos))
+    height, width = (min(max(round(side * scale / 32), 1) * 32, LARGEST_SIZE) for side in photos)
+    return [
+        f"the error is {error:.1%}, and the backbone sees photos of {photos[0]:,} × {photos[1]:,} pixels at "
+        f"only {seen[0]} × {seen[1]}. If small details tell the classes apart, try --model.image_size "
+        f"{height}x{width} (image_size=[{height}, {width}]), which takes about four times as long"
+    ]
 
 
 def headlines(report: FitReport, measurements: Sequence[Measurement]) -> list[str]:

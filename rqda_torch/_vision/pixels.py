@@ -115,6 +115,14 @@ def levels_for(low: float, high: float) -> list[float]:
     return [float(black), float(max(math.ceil(high / step) * step, black + step))]
 
 
+def upright_size(image: Image.Image) -> tuple[int, int]:
+    """The width and the height as the image is shown, from its header alone."""
+    with suppress(*_READ_ERRORS):
+        if "exif" in image.info and image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8):
+            return image.height, image.width
+    return image.size
+
+
 def _upright(image: Image.Image) -> Image.Image:
     """Pillow's `exif_transpose` also rewrites all the other tags, and fails if one has the wrong type."""
     image.load()  # This turns a TIFF already, and removes its tag.

@@ -28,18 +28,21 @@ class Survey:
     deep: list[Path]  # More than 8 bits a channel
     paged: list[Path]
     ratio: float  # The median of the longer side over the shorter
+    shape: tuple[int, int]  # The median height and width
 
     @classmethod
     def of(cls, paths: Sequence[Path]) -> "Survey":
-        deep, paged, ratios = [], [], []
+        deep, paged, sizes = [], [], []
         for path in paths:
             with suppress(pixels.UnreadableImageError), pixels.opened(path) as image:  # It is named later.
-                ratios.append(max(image.size) / min(image.size))
+                sizes.append(pixels.upright_size(image))
                 if pixels.is_deep(image):
                     deep.append(path)
                 if getattr(image, "is_animated", False) and image.format != "MPO":  # A phone's preview.
                     paged.append(path)
-        return cls(deep, paged, statistics.median(ratios or [1.0]))
+        sizes = sizes or [(1, 1)]
+        width, height = (statistics.median_low(sides) for sides in zip(*sizes, strict=True))
+        return cls(deep, paged, statistics.median(max(size) / min(size) for size in sizes), (height, width))
 
     @cached_property
     def value_range(self) -> tuple[float, float] | None:
