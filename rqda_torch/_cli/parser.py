@@ -125,7 +125,7 @@ class BaseCLI(LightningCLI):
 
     @override
     def _parse_ckpt_path(self) -> None:
-        """The checkpoint decides the model. Typed priors, and for fit all typed settings of the head, win."""
+        """The checkpoint decides the model. Typed priors win, and for fit the settings of what it learns."""
         options = self.options
         if options.get("ckpt_path") is None:
             return
@@ -134,7 +134,8 @@ class BaseCLI(LightningCLI):
         saved = defaults | checkpoint["hyper_parameters"] | ({"class_names": None} if refits else {})
         for name, default in defaults.items():
             asked, is_typed = options.model[name], f"model.{name}" in self.typed
-            if is_typed and refits and name in _HEAD_SETTINGS:
+            is_learnt = name in _HEAD_SETTINGS or (name == "patches" and saved["stages"] is not None)
+            if is_typed and refits and is_learnt:
                 continue
             if is_typed and name == "priors":
                 self.operating_point.priors = asked
@@ -170,6 +171,8 @@ class BaseCLI(LightningCLI):
             return
         transformers_checkpoints.rename_weights(self.model, self.checkpoint)
         saved, own = self.checkpoint["state_dict"], self.model.backbone.state_dict()
+        if "backbone.patch_features.stages" in saved:  # They are learnt anew, and their scales come last.
+            saved = saved | {"backbone.scales": saved["backbone.scales"][: len(own["scales"])]}
         for key, value in own.items():  # Scales of another width belong to features that were pooled wrongly.
             if key != "scales" or saved["backbone.scales"].shape == value.shape:
                 own[key] = saved[f"backbone.{key}"]

@@ -10,11 +10,10 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
-import numpy as np
 import platformdirs
 
 _DIGEST_BYTES = 32
-_LIMIT_VARIABLE, _USUAL_LIMIT = "RQDA_TORCH_CACHE_GB", 2.0
+_LIMIT_VARIABLE, _USUAL_LIMIT = "RQDA_TORCH_CACHE_GB", 10.0
 _OWN_FILES = "[0-9a-f]" * 32 + ".sqlite"
 # A deletion shrinks the file. No write waits for the disk, since the checksums catch what a crash damages.
 _SCHEMA = """
@@ -46,36 +45,30 @@ class Cache:
         self._path, self._recipe = folder / f"{recipe.hex()[:32]}.sqlite", recipe
         self._limit, self._is_writable = size_limit(), True
 
-    def read(self, images: Sequence[bytes | None], rows: np.ndarray) -> np.ndarray:
-        """Fill the `rows` of the images that it holds, and return a mask of those."""
-        found = np.zeros(len(images), dtype=bool)
+    def read(
+        self, images: Sequence[Sequence[bytes | None]], take: Callable[[int, list[bytes]], None]
+    ) -> None:
+        """An image has one key or several. If all are here, `take` is given its index and their values."""
 
         def look_up(database: sqlite3.Connection) -> None:
-            for row, image in enumerate(images):
-                for (entry,) in database.execute("SELECT entry FROM features WHERE image = ?", [image]):
-                    if (
-                        image
-                        and isinstance(entry, bytes)
-                        and entry == self._sealed(image, entry[_DIGEST_BYTES:])
-                    ):
-                        rows[row], found[row] = np.frombuffer(entry, "<f4", offset=_DIGEST_BYTES), True
-            uses = ((time.time(), images[row]) for row in found.nonzero()[0].tolist())
+            uses = []
+            for index, keys in enumerate(images):
+                values = [value for key in keys if (value := self._value(database, key)) is not None]
+                if len(values) == len(keys):
+                    take(index, values)
+                    uses += [(time.time(), key) for key in keys]
             database.executemany("UPDATE features SET used = ? WHERE image = ?", uses)
 
         if os.path.exists(self._path):
             self._attempt(look_up)
-        return found
 
-    def write(self, features: Mapping[bytes, np.ndarray]) -> None:
+    def write(self, values: Mapping[bytes, bytes]) -> None:
         def insert(database: sqlite3.Connection) -> None:
             database.executescript(_SCHEMA)
-            entries = (
-                (image, time.time(), self._sealed(image, row.astype("<f4").tobytes()))
-                for image, row in features.items()
-            )
+            entries = ((key, time.time(), self._sealed(key, value)) for key, value in values.items())
             database.executemany("REPLACE INTO features VALUES (?, ?, ?)", entries)
 
-        if features and self._is_writable and self._attempt(insert) and (error := self._attempt(insert)):
+        if values and self._is_writable and self._attempt(insert) and (error := self._attempt(insert)):
             self._is_writable = False
             warnings.warn(f"cannot keep the embeddings in {self._path.parent}: {error}", stacklevel=1)
 
@@ -91,8 +84,14 @@ class Cache:
             if size > self._limit:
                 self._attempt(lambda database: _drop_oldest(database, 1 - 0.9 * self._limit / size))
 
-    def _sealed(self, image: bytes, values: bytes) -> bytes:
-        return hashlib.sha256(self._recipe + image + values).digest() + values
+    def _value(self, database: sqlite3.Connection, key: bytes | None) -> bytes | None:
+        for (entry,) in database.execute("SELECT entry FROM features WHERE image = ?", [key]):
+            if key and isinstance(entry, bytes) and entry == self._sealed(key, entry[_DIGEST_BYTES:]):
+                return entry[_DIGEST_BYTES:]
+        return None
+
+    def _sealed(self, key: bytes, value: bytes) -> bytes:
+        return hashlib.sha256(self._recipe + key + value).digest() + value
 
     def _attempt(self, job: Callable[[sqlite3.Connection], None]) -> Exception | None:
         """What went wrong, if anything. A damaged file is removed, so that the next attempt starts afresh."""

@@ -10,6 +10,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
@@ -19,6 +20,7 @@ from typing_extensions import override
 from rqda_torch import _progress as progress
 from rqda_torch import _ranks as ranks
 from rqda_torch._photos.cache import Cache
+from rqda_torch._photos.patch_store import PatchStore, records_of
 from rqda_torch._photos.signals import KeepSigterm, keeping_ctrl_c
 from rqda_torch._vision.folding import for_inference
 from rqda_torch._vision.images import IGNORED, Images
@@ -27,6 +29,8 @@ from rqda_torch._vision.survey import content_digest
 
 _REVISION = 1  # Raise it if the same file and settings come to give other features.
 _LIBRARIES = ("torch", "torchvision", "pillow", "timm", "transformers")
+_PATCHES = b"patches"  # After a file's hash, it is the cache's key of that file's patches.
+_EXCHANGED_ROWS = 64  # The images whose patches the ranks hold in memory at once.
 
 
 @dataclass(frozen=True)
@@ -48,9 +52,14 @@ class Embedded:
 
 
 def embed(
-    backbone: nn.Module, description: object, prepare: Preprocessing, paths: list[Path], machine: Machine
+    backbone: nn.Module,
+    description: object,
+    prepare: Preprocessing,
+    paths: list[Path],
+    machine: Machine,
+    store: PatchStore | None,
 ) -> Embedded:
-    """`description` is what the backbone's `repr` and weights leave out, such as its name."""
+    """`description` is what the backbone's `repr` and weights leave out. A `store` is given the patches."""
     with _quiet_lightning():
         trainer = machine.trainer or Trainer(
             devices=1, logger=False, enable_progress_bar=False, enable_checkpointing=False
@@ -58,7 +67,8 @@ def embed(
         cache = None
         if machine.cache_folder is not None:
             cache = Cache(machine.cache_folder, _recipe(backbone, description, prepare, trainer))
-        embedder = _Embedder(backbone, Images(paths, range(len(paths)), prepare, None, True), cache, machine)
+        images = Images(paths, range(len(paths)), prepare, None, True)
+        embedder = _Embedder(backbone, images, cache, store, machine)
         cached = int(embedder.is_done.sum())
         # A rank cannot know what the others' caches lack, so several ranks always meet.
         if cached < len(paths) or trainer.world_size > 1:
@@ -87,9 +97,16 @@ def is_spawned(trainer: Trainer) -> bool:
 class _Embedder(LightningModule):
     """Fills a table on the CPU, and caches each batch at once, so that a stopped run loses nothing."""
 
-    def __init__(self, backbone: nn.Module, images: Images, cache: Cache | None, machine: Machine) -> None:
+    def __init__(
+        self,
+        backbone: nn.Module,
+        images: Images,
+        cache: Cache | None,
+        store: PatchStore | None,
+        machine: Machine,
+    ) -> None:
         super().__init__()
-        self.network, self.images, self._cache = backbone, images, cache
+        self.network, self.images, self._cache, self._store = backbone, images, cache, store
         self._loading: dict[str, Any] = {"batch_size": machine.batch_size, "num_workers": machine.num_workers}
         self._shows_progress = machine.shows_progress
         self._sigterm = KeepSigterm()  # Called by hand, so that it does not stay in a caller's trainer.
@@ -101,7 +118,7 @@ class _Embedder(LightningModule):
         if cache is not None:
             self._stamps = [_stamp(path) for path in images.images]
             self._digests = [content_digest(path) for path in images.images]
-            self.is_done.numpy()[:] = cache.read(self._digests, self.features.numpy())
+            cache.read([self._keys(row) for row in range(len(images))], self._keep)
 
     @override
     def setup(self, stage: str) -> None:
@@ -122,24 +139,54 @@ class _Embedder(LightningModule):
 
     @override
     def predict_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
-        features, rows = self.network(batch[0]).flatten(1).float().cpu(), batch[1].cpu()
-        self._bar.update(len(rows) * self.trainer.world_size)
-        features, rows = features[rows != IGNORED], rows[rows != IGNORED]
-        self.features[rows], self.is_done[rows] = features, True
-        if self._cache is not None:  # A file that has changed since must not be kept under its old hash.
-            same = (row for row in rows.tolist() if _stamp(self.images.images[row]) == self._stamps[row])
-            self._cache.write(
-                {digest: self.features[row].numpy() for row in same if (digest := self._digests[row])}
-            )
+        features, records = self._run(batch[0])
+        self._bar.update(len(features) * self.trainer.world_size)
+        entries = {}
+        for index, row in enumerate(batch[1].tolist()):
+            if row == IGNORED:
+                continue
+            values = [features[index].numpy().astype("<f4").tobytes(), *records[index : index + 1]]
+            self._keep(row, values)
+            # A file that has changed since must not be kept under its old hash.
+            if self._cache is not None and _stamp(self.images.images[row]) == self._stamps[row]:
+                entries.update(
+                    {key: value for key, value in zip(self._keys(row), values, strict=True) if key}
+                )
+        if self._cache is not None:
+            self._cache.write(entries)
 
     @override
     def on_predict_end(self) -> None:
         self._bar.close()
-        if self.trainer.world_size > 1:
-            rows = torch.tensor(self._missing, dtype=torch.int64)
-            rows = rows[self.is_done[rows]]
-            for theirs, features in ranks.gather((rows, self.features[rows])):
-                self.features[theirs], self.is_done[theirs] = features, True
+        if self.trainer.world_size == 1:
+            return
+        for start in range(0, len(self._missing), _EXCHANGED_ROWS):
+            rows = [row for row in self._missing[start : start + _EXCHANGED_ROWS] if self.is_done[row]]
+            for theirs in ranks.gather({row: self._values(row) for row in rows}):
+                for row in theirs.keys() - rows:
+                    self._keep(row, theirs[row])
+
+    def _run(self, images: Tensor) -> tuple[Tensor, list[bytes]]:
+        """The features, and the records of the patches if they are wanted."""
+        if self._store is None:
+            return self.network(images).flatten(1).float().cpu(), []
+        features, records = records_of(self.network, images, self._store.layout)
+        return features.float().cpu(), records
+
+    def _keys(self, row: int) -> list[bytes | None]:
+        """The cache's keys for the values of a row: its features, and its patches if they are wanted."""
+        digest = self._digests[row]
+        return [digest, *([] if self._store is None else [digest and digest + _PATCHES])]
+
+    def _values(self, row: int) -> list[bytes]:
+        features = self.features[row].numpy().astype("<f4").tobytes()
+        return [features, *([] if self._store is None else [self._store.read(row)])]
+
+    def _keep(self, row: int, values: list[bytes]) -> None:
+        if self._store is not None:
+            self._store.write(row, values[1])
+        self.features.numpy()[row] = np.frombuffer(values[0], "<f4")
+        self.is_done[row] = True
 
 
 def _width(backbone: nn.Module, prepare: Preprocessing) -> int:

@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from rqda_torch._photos import findings, page, summary
+from rqda_torch._photos.features import Chosen
+from rqda_torch._photos.inference import Model
 from rqda_torch._photos.summary import Measurement
 from rqda_torch._vision.items import Item, groups_of, labels_of
+from rqda_torch._vision.preprocessing import Preprocessing
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.report import FitReport
 
@@ -29,6 +32,7 @@ class Evaluation:
     measurements: list[Measurement] = field(kw_only=True)
     images: findings.Findings = field(kw_only=True)
     settings: str = field(kw_only=True)
+    model: Model = field(kw_only=True)
 
     @property
     def errors(self) -> dict[str, float]:
@@ -41,51 +45,73 @@ class Evaluation:
         return summary.estimated_error(self.report)
 
     def html(self, title: str = "Report") -> str:
-        """The report as one page, with thumbnails of the files that it names."""
+        """The report as one page, with heat maps and thumbnails of the files that it names."""
         notices = [*self.warnings, *self.unreadable[: page.MOST_PROBLEMS]]
-        return page.render(title, self.settings, notices, self.report, self.measurements, self.images)
+        return page.render(
+            title, self.settings, notices, self.report, self.measurements, self.images, self.model
+        )
 
     def __repr__(self) -> str:
         return summary.as_text(self.report, self.measurements)
 
 
 def evaluate(
-    head: ImprovedRQDAHead,
+    chosen: Chosen,
+    prepare: Preprocessing,
     names: list[str],
     items: list[Item],
-    rows: Tensor,
     notes: list[str],
     unreadable: list[str],
     settings: str,
-    levels: list[float] | None,
+    photo_shape: tuple[int, int],
 ) -> Evaluation:
-    """`items` and their `rows` start with those that `head` was fitted to. It warns of what it finds."""
-    labels = torch.tensor(labels_of(items, names))
+    """`items` and their features start with those that the head was fitted to. It warns of what it finds."""
+    head, rows, labels = chosen.head, chosen.features, torch.tensor(labels_of(items, names))
     training = [item for item in items if item.split == "train"]
     known = labels[: len(training)]
     logits, ood_scores = _held_out_scores(head, rows[: len(training)], known, groups_of(training))
 
-    confusions = {}
+    scored = {}  # By split: its rows and their logits.
     for split in ("val", "test"):
         if own := [row for row, item in enumerate(items) if item.split == split]:
-            confusions[split] = findings.confusion(labels[own], head.predict(rows[own]).cpu(), len(names))
-    measurements = [Measurement(split, each.sum(1), each.diagonal()) for split, each in confusions.items()]
-    scored = ~logits.isnan().any(1)
-    left_out = findings.confusion(known[scored], logits[scored].argmax(1), len(names))
+            scored[split] = torch.tensor(own), head(rows[own]).cpu()
+    left_out = (~logits.isnan().any(1)).nonzero()[:, 0]
+    scored["train"] = left_out, logits[left_out]
+    confusions = {
+        split: findings.confusion(labels[own], scores.argmax(1), len(names))
+        for split, (own, scores) in scored.items()
+    }
+    measurements = [
+        Measurement(split, each.sum(1), each.diagonal())
+        for split, each in confusions.items()
+        if split != "train"
+    ]
+    first = next(iter(scored))
     images = findings.Findings(
         items=items,
-        levels=levels,
-        confusion=next(iter(confusions.values()), left_out),
+        confusion=confusions[first],
+        examples=findings.examples(
+            *scored[first], labels[scored[first][0]], known.bincount(minlength=len(names))
+        ),
         suspects=findings.suspects(logits, known),
-        duplicates=findings.near_duplicates(rows),
+        duplicates=findings.near_duplicates(chosen.pooled_features),
         unfamiliar_above=None if ood_scores is None else findings.unfamiliar_above(ood_scores, known),
     )
 
     report = head.report(names)
-    for caution in (cautions := summary.cautions(report, measurements)):
+    cautions = summary.cautions(report, measurements)
+    cautions += summary.size_advice(report, measurements, photo_shape, prepare.shape)
+    for caution in cautions:
         warnings.warn(caution, stacklevel=1)
+    model = Model(chosen.backbone, head, prepare, names, images.unfamiliar_above)
     return Evaluation(
-        report, [*cautions, *notes], unreadable, measurements=measurements, images=images, settings=settings
+        report,
+        [*cautions, *notes],
+        unreadable,
+        measurements=measurements,
+        images=images,
+        settings=settings,
+        model=model,
     )
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from rqda_torch._photos.multiple_instance import Learnt
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.vision import PooledStages
 
@@ -25,7 +26,13 @@ class FeatureSet(NamedTuple):
 class Chosen(NamedTuple):
     backbone: nn.Module
     head: ImprovedRQDAHead  # Fitted to the training rows.
-    features: Tensor  # Of all images, as `backbone` gives them.
+    features: Tensor  # Of all images, as `backbone` gives them; but patch features are cross-fitted.
+
+    @property
+    def pooled_features(self) -> Tensor:
+        """Those that no label has shaped."""
+        learnt = getattr(self.backbone, "patch_features", None)
+        return self.features if learnt is None else self.features[:, : -learnt.out_features]
 
 
 # Early stages and spreads see textures and small defects. Centres suit a subject in the middle.
@@ -68,8 +75,33 @@ def choose(
         pooled = _pooling(backbone, feature_set)
         return pooled, fit(pooled.standardise(columns(pooled, slice(training)), feature_set.last_weight))
 
-    pooled, head = min(map(attempt, sets), key=lambda fitted: _held_out_loss(fitted[1]))
+    pooled, head = min(map(attempt, sets), key=lambda fitted: held_out_loss(fitted[1]))
     return Chosen(pooled, head, columns(pooled, slice(None)).mul_(pooled.scales.to(features)))
+
+
+def with_patches(
+    chosen: Chosen, learnt: Learnt, training: int, fit: Callable[[Tensor], ImprovedRQDAHead]
+) -> Chosen:
+    """`chosen`, with the patch features after its own, and a head for them all."""
+    assert isinstance(chosen.backbone, PooledStages)
+    scales = learnt.scales * (chosen.features[:training].var(0).mean().sqrt() or 1)
+    backbone = _copy(chosen.backbone)
+    backbone.patch_features = learnt.module.to(backbone.scales)
+    backbone.scales = torch.cat([backbone.scales, scales.to(backbone.scales)])
+    features = torch.cat([chosen.features, learnt.features * scales], 1)
+    return Chosen(backbone, fit(features[:training]), features)
+
+
+def without_patches(backbone: PooledStages) -> PooledStages:
+    """A copy on the same network, with only its pooled features, as they are scaled."""
+    pooled = _pooling(backbone, pooled_by(backbone))
+    pooled.scales = backbone.scales[: pooled.out_features].clone()
+    return pooled
+
+
+def held_out_loss(head: ImprovedRQDAHead) -> float:
+    loss = next(each.loss for each in head.report().candidates if each.chosen)
+    return math.inf if math.isnan(loss) else loss
 
 
 def pooled_by(backbone: PooledStages) -> FeatureSet:
@@ -84,10 +116,8 @@ def _pooling(backbone: PooledStages, feature_set: FeatureSet) -> PooledStages:
     stages, spreads, centres = (
         [stage for stage in wanted if stage in backbone.available_stages] for wanted in feature_set[:3]
     )
-    shared = {id(backbone.extractor): backbone.extractor}
-    return copy.deepcopy(backbone, shared).select(stages, spreads=spreads, centres=centres)
+    return _copy(backbone).select(stages, spreads=spreads, centres=centres)
 
 
-def _held_out_loss(head: ImprovedRQDAHead) -> float:
-    loss = next(each.loss for each in head.report().candidates if each.chosen)
-    return math.inf if math.isnan(loss) else loss
+def _copy(backbone: PooledStages) -> PooledStages:
+    return copy.deepcopy(backbone, {id(backbone.extractor): backbone.extractor})

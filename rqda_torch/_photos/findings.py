@@ -23,11 +23,17 @@ class Suspect(NamedTuple):
     own_probability: float
 
 
+class Example(NamedTuple):
+    row: int
+    predicted: int
+    probability: float
+
+
 @dataclass(frozen=True)
 class Findings:
     items: list[Item]  # A row is an index into these. The training images come first.
-    levels: list[float] | None  # Black and white, for showing images of more than 8 bits.
     confusion: Tensor  # (K, K): of the first measurement, or else of the training images while left out.
+    examples: dict[int, list[Example]]  # Of the same images, by true class.
     suspects: list[Suspect]
     duplicates: list[tuple[int, int]]
     unfamiliar_above: float | None
@@ -45,6 +51,24 @@ def suspects(logits: Tensor, labels: Tensor) -> list[Suspect]:
         )
         for row in rows
     ]
+
+
+def examples(rows: Tensor, logits: Tensor, labels: Tensor, class_sizes: Tensor) -> dict[int, list[Example]]:
+    """By true class, the rarest first: a few right `rows` and a few wrong ones, from sure to unsure."""
+    probabilities, predicted = logits.softmax(1).max(1)
+    order = probabilities.argsort(descending=True, stable=True)
+
+    def spread(is_wanted: Tensor) -> list[Example]:
+        wanted = order[is_wanted[order]]
+        picks = wanted[torch.linspace(0, len(wanted) - 1, min(_EXAMPLES, len(wanted))).long()].tolist()
+        return [Example(int(rows[each]), int(predicted[each]), float(probabilities[each])) for each in picks]
+
+    present = labels.unique()
+    return {
+        label: spread((labels == label) & (predicted == label))
+        + spread((labels == label) & (predicted != label))
+        for label in present[class_sizes[present].argsort(stable=True)][:_EXAMPLE_CLASSES].tolist()
+    }
 
 
 def confusion(labels: Tensor, predicted: Tensor, classes: int) -> Tensor:

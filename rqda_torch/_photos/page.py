@@ -7,9 +7,12 @@ from functools import partial
 from typing import Any
 
 import jinja2
+from PIL import Image
 
 from rqda_torch._photos import summary
 from rqda_torch._photos.findings import Findings
+from rqda_torch._photos.heat_maps import Explainer
+from rqda_torch._photos.inference import Model
 from rqda_torch._vision import pixels
 from rqda_torch._vision.files import counted
 from rqda_torch._vision.items import Item
@@ -27,6 +30,7 @@ def render(
     report: FitReport,
     measurements: Sequence[summary.Measurement],
     findings: Findings,
+    model: Model,
 ) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("rqda_torch._photos", "."),
@@ -36,8 +40,12 @@ def render(
         lstrip_blocks=True,
     )
     environment.filters.update(
-        counted=counted, percent=_percent, thumbnail=partial(_thumbnail, levels=findings.levels)
+        counted=counted, percent=_percent, thumbnail=partial(_thumbnail, levels=model.prepare.levels)
     )
+    try:
+        overlay, obstacle = partial(_overlay, explainer=Explainer(*model[:3])), None
+    except ValueError as error:
+        overlay, obstacle = None, str(error)
     heading, *table = summary.recall_table(report, measurements)
     return environment.get_template("report.html").render(
         title=title,
@@ -50,6 +58,8 @@ def render(
         matrix=_most_confused(findings),
         matrix_source=measurements[0].title if measurements else None,
         findings=findings,
+        overlay=overlay,
+        obstacle=obstacle,
     )
 
 
@@ -72,13 +82,26 @@ def _percent(share: float, decimals: int = 0) -> str:
 
 def _thumbnail(item: Item, levels: list[float] | None) -> str | None:
     """A JPEG in base 64, or None if the file can no longer be read."""
-    encoded = io.BytesIO()
     try:
         with pixels.opened(item.path) as image:
             image.draft(None, (_THUMBNAIL, _THUMBNAIL))
             small = pixels.to_rgb(image, levels)
-            small.thumbnail((_THUMBNAIL, _THUMBNAIL))
-            small.save(encoded, "JPEG", quality=80)
     except pixels.UnreadableImageError:
         return None
-    return base64.b64encode(encoded.getvalue()).decode()
+    small.thumbnail((_THUMBNAIL, _THUMBNAIL))
+    return _encoded(small)
+
+
+def _overlay(item: Item, label: int, explainer: Explainer) -> str | None:
+    """As `_thumbnail`, with the heat map of the class `label` on it."""
+    try:
+        image, heat = explainer.explain(item.path, label)
+    except pixels.UnreadableImageError:
+        return None
+    image.thumbnail((_THUMBNAIL, _THUMBNAIL))
+    return _encoded(heat.drawn_on(image))
+
+
+def _encoded(image: Image.Image) -> str:
+    image.save(jpeg := io.BytesIO(), "JPEG", quality=80)
+    return base64.b64encode(jpeg.getvalue()).decode()

@@ -3,16 +3,18 @@
 import logging
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
 from rqda_torch import _progress as progress
-from rqda_torch._photos import embedding, features, summary
+from rqda_torch._photos import embedding, features, patch_step, summary
 from rqda_torch._photos.evaluation import Evaluation, evaluate
 from rqda_torch._photos.notes import noting
 from rqda_torch._photos.operating_point import RecallTarget
+from rqda_torch._photos.patch_store import PatchStore
 from rqda_torch._vision.files import counted, some
 from rqda_torch._vision.items import Item, groups_of, labels_of
 from rqda_torch._vision.preprocessing import Preprocessing
@@ -34,46 +36,46 @@ class Job:
     new_head: Callable[[Sequence[str], int], ImprovedRQDAHead]  # For these classes and this many features.
     class_names: list[str] | None  # By default, those of the training images.
     chooses_features: bool
+    patches: bool | None  # Whether to add patch features; None to add them if they help.
     min_recall: Mapping[str, float] | None
 
 
-@dataclass(frozen=True)
-class Fitted:
-    backbone: nn.Module
-    preprocessing: Preprocessing
-    head: ImprovedRQDAHead
-    class_names: list[str]
-    evaluation: Evaluation
-
-
-def fit(job: Job, machine: embedding.Machine) -> Fitted:
-    """Find, read, embed, choose features, fit and evaluate. Every rank returns the same model."""
+def fit(job: Job, machine: embedding.Machine) -> Evaluation:
+    """Find, read, embed, choose features, fit and evaluate. Every rank gets the same `model`."""
     notes: list[str] = []
     with noting(notes):
         items, names = _find(job)
         target = None if job.min_recall is None else RecallTarget.of(job.min_recall, names)
         prepare = _read_headers(job.sources, job.preprocessing)
 
-    backbone, feature_sets = features.candidates(job.backbone, job.chooses_features)
-    items, rows, unreadable = _embed(backbone, job.backbone_name, prepare, items, machine)
+    with ExitStack() as cleanup, progress.allowed(machine.shows_progress):
+        backbone, feature_sets = features.candidates(job.backbone, job.chooses_features)
+        with noting(notes):
+            store = patch_step.open_store(backbone, prepare, len(items), job.patches, machine, cleanup)
+        items, rows, unreadable = _embed(backbone, job.backbone_name, prepare, items, machine, store)
 
-    training = [item for item in items if item.split == "train"]
-    labels, groups = torch.tensor(labels_of(training, names)), groups_of(training)
+        training = [item for item in items if item.split == "train"]
+        labels, groups = torch.tensor(labels_of(training, names)), groups_of(training)
 
-    def fit_head(rows: Tensor) -> ImprovedRQDAHead:
-        with warnings.catch_warnings():  # The evaluation repeats them, with the names of the classes.
-            warnings.filterwarnings("ignore", "(?!.*ignores groups)", module="rqda_torch._fitting")
-            return job.new_head(names, rows.shape[1]).fit(rows, labels, groups=groups)
+        def fit_head(rows: Tensor) -> ImprovedRQDAHead:
+            with warnings.catch_warnings():  # The evaluation repeats them, with the names of the classes.
+                warnings.filterwarnings("ignore", "(?!.*ignores groups)", module="rqda_torch._fitting")
+                return job.new_head(names, rows.shape[1]).fit(rows, labels, groups=groups)
+
+        with noting(notes):
+            chosen = features.choose(backbone, feature_sets, rows, len(training), fit_head)
+            del rows
+            if store is not None:
+                chosen = patch_step.add_patches(chosen, store, labels, groups, fit_head, bool(job.patches))
+            if target is not None:
+                target.apply(chosen.head)
 
     size = " × ".join(map(str, prepare.shape))
-    settings = f"The images of {job.sources.train_dir} were seen by {job.backbone_name} at {size}."
+    settings = f"The images of {job.sources.train_dir} were seen by {job.backbone_name} at {size}"
+    settings += ", with patch features." if chosen.pooled_features is not chosen.features else "."
+    photo_shape = job.sources.surveyed([item.path for item in job.sources.items("train")]).shape
     with progress.allowed(machine.shows_progress):
-        with noting(notes):
-            backbone, head, rows = features.choose(backbone, feature_sets, rows, len(training), fit_head)
-            if target is not None:
-                target.apply(head)
-        evaluation = evaluate(head, names, items, rows, notes, unreadable, settings, prepare.levels)
-    return Fitted(backbone, prepare, head, names, evaluation)
+        return evaluate(chosen, prepare, names, items, notes, unreadable, settings, photo_shape)
 
 
 def _find(job: Job) -> tuple[list[Item], list[str]]:
@@ -101,11 +103,18 @@ def _read_headers(sources: ImageSources, prepare: Preprocessing) -> Preprocessin
 
 
 def _embed(
-    backbone: nn.Module, name: str, prepare: Preprocessing, items: list[Item], machine: embedding.Machine
+    backbone: nn.Module,
+    name: str,
+    prepare: Preprocessing,
+    items: list[Item],
+    machine: embedding.Machine,
+    store: PatchStore | None,
 ) -> tuple[list[Item], Tensor, list[str]]:
     """The items that could be read, their features, and what is wrong with each of the others."""
-    result = embedding.embed(backbone, name, prepare, [item.path for item in items], machine)
+    result = embedding.embed(backbone, name, prepare, [item.path for item in items], machine, store)
     kept = [row for row in range(len(items)) if row not in result.problems]
+    if store is not None:
+        store.keep(kept)
     from_cache = f", and took {result.cached:,} from the cache" if result.cached else ""
     _log.info(f"Embedded {counted(len(kept) - result.cached, 'image')}{from_cache}")
     problems = list(dict.fromkeys(result.problems.values()))

@@ -1,5 +1,6 @@
 """How an image classifier learns its classes from the data, and what it keeps in a checkpoint."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -8,7 +9,7 @@ import torch
 from typing_extensions import override
 
 from rqda_torch._checks.inputs import in_class_order
-from rqda_torch._photos import inference
+from rqda_torch._photos import features, inference
 from rqda_torch._vision import transformers_checkpoints
 from rqda_torch._vision.patches import FitToPatches
 from rqda_torch._vision.preprocessing import Preprocessing
@@ -49,6 +50,8 @@ class ImageModule(RQDAClassifierModule):
             raise ValueError(
                 "the classes are unknown: give the data module a train_dir, or the model class_names"
             )
+        if stage == "fit":
+            self._drop_patch_features()
         is_new = self.preprocessing.levels is None and not self.head.is_fitted
         if is_new and isinstance(data, ImageFolderData):
             self.preprocessing = replace(self.preprocessing, levels=data.levels())
@@ -93,9 +96,22 @@ class ImageModule(RQDAClassifierModule):
         if self._fit_to_patches is not None:
             self._fit_to_patches.is_on = self._version > 1
         scales = state_dict.get(f"{prefix}backbone.scales")
-        if self._version == 1 and scales is not None and len(scales) != self.head.in_features:
+        if scales is not None and len(scales) != self.head.in_features:
             self.head = self._new_head(self.head.num_classes, self.head.priors, len(scales))
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
+
+    def _drop_patch_features(self) -> None:
+        """They have learnt the labels. A training loop cannot cross-fit them, so its estimate would lie."""
+        backbone = self.backbone
+        if self.hparams.get("patches") or getattr(backbone, "patch_features", None) is not None:
+            warnings.warn(
+                "a Trainer fits without patch features. For those, use fit_images (rqda-torch fit FOLDER)",
+                stacklevel=1,
+            )
+            self.hparams["patches"] = False
+        if isinstance(backbone, PooledStages) and backbone.patch_features is not None:
+            self.backbone, self.unfamiliar_above = features.without_patches(backbone), None
+            self.name_classes(self.class_names or [])
 
     def _head_for(self, names: Sequence[str], width: int | None = None) -> ImprovedRQDAHead:
         priors = (

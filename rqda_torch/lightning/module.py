@@ -61,6 +61,8 @@ class ImageClassifier(ImageModule):
         spreads: The stages whose standard deviations over the image are features too.
         centres: The stages whose means with more weight in the middle of the image are features too.
         views: "mirror", "flip" or both. Each image is averaged with those views of it.
+        patches: Whether `fit_images` adds features of the patches that tell each class, which find small
+            defects. By default `from_images` adds them if they help, unless it is told what to pool.
         backbone_config: A `transformers` backbone's config. A checkpoint gives it, to spare a download.
     """
 
@@ -85,13 +87,14 @@ class ImageClassifier(ImageModule):
         spreads: list[int] | None = None,
         centres: list[int] | None = None,
         views: list[str] | str | None = None,
+        patches: bool | None = None,
         backbone_config: dict[str, Any] | None = None,
     ) -> None:
         network, own = backbones.load(backbone, weights, image_size, pretrained, backbone_config)
         prepare = _changed(own, preprocessing or {})
         fit_to_patches, image = FitToPatches.of(network), torch.zeros(1, 3, *prepare.shape)
         width = _embedding_width(network, fitted := fit_to_patches(image), prepare, backbone)
-        if stages is not None or spreads or centres or views:
+        if stages is not None or spreads or centres or views or patches:
             pools: dict[str, Any] = {"spreads": spreads or (), "centres": centres or (), "views": views or ()}
             network = PooledStages(
                 network, [4] if stages is None else stages, **pools, image_size=prepare.shape
@@ -168,6 +171,7 @@ class ImageClassifier(ImageModule):
             source = ImageFolderData(os.fspath(source), **data)
         elif data:
             raise TypeError(f"give {', '.join(data)} to the ImageFolderData")
+        patches = self.hparams.get("patches")
         job = pipeline.Job(
             sources=source,
             backbone=self.backbone,
@@ -176,19 +180,23 @@ class ImageClassifier(ImageModule):
             new_head=self._head_for,
             class_names=None if self.head.is_fitted else self.class_names,
             chooses_features=self._chooses_features,
+            patches=patches if self._chooses_features else bool(patches),
             min_recall=min_recall,
         )
         folder = (
             None if not cache else caching.default_folder() if cache is True else Path(cache).expanduser()
         )
-        fitted = pipeline.fit(job, Machine(trainer, source.batch_size, source.num_workers, folder, progress))
+        machine = Machine(trainer, source.batch_size, source.num_workers, folder, progress)
+        self.evaluation = pipeline.fit(job, machine)
 
-        self.backbone, self.preprocessing, self.head = fitted.backbone, fitted.preprocessing, fitted.head
-        self.class_names, self.evaluation = fitted.class_names, fitted.evaluation
-        self.unfamiliar_above, self._chooses_features = fitted.evaluation.images.unfamiliar_above, False
+        self.backbone, self.head, self.preprocessing, self.class_names, self.unfamiliar_above = (
+            self.evaluation.model
+        )
+        self._chooses_features = False
         if isinstance(self.backbone, PooledStages):
             stages, spreads, centres, _ = features.pooled_by(self.backbone)
             self.hparams.update(stages=stages, spreads=spreads, centres=centres)
+            self.hparams["patches"] = self.backbone.patch_features is not None
         errors = {f"{each.title.lower()}/balanced_error": each.error for each in self.evaluation.measurements}
         for logger in trainer.loggers if trainer else []:
             logger.log_metrics({"head/estimated_error": self.head.estimated_error, **errors}, step=0)
@@ -240,7 +248,7 @@ class ImageClassifier(ImageModule):
         if evaluation.report.to_dict() != self.head.report(names).to_dict():
             stale = "the head has changed since it was evaluated, so the report describes it as it was before"
             warnings.warn(stale, stacklevel=2)
-            evaluation = replace(evaluation, warnings=[stale, *evaluation.warnings])
+            evaluation = replace(evaluation, warnings=[stale, *evaluation.warnings], model=self._fitted())
         with writing.replacing(page) as draft:
             draft.write_text(evaluation.html(output.name), "utf-8", "backslashreplace")
 

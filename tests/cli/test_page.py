@@ -31,6 +31,7 @@ INSPECTOR = """<meta charset="utf-8"><iframe src="model.html" onload="
     matrix: all('.matrix td', cell => Number(cell.textContent)),
     suspects: all('#suspects img', image => image.alt),
     duplicates: all('#duplicates img', image => image.alt),
+    examples: all('#heat-maps figcaption', caption => caption.textContent.trim().split(/\\s/)[0]),
     injected: all('[onclick], script', element => element.tagName),
   })"></iframe><pre></pre>"""
 
@@ -56,4 +57,5 @@ def test_the_report_in_a_browser():
     assert (seen["classes"], seen["injected"], seen["matrix"]) == ([MARKUP, "猫"], [], [2, 0, 0, 4])
     assert seen["suspects"][0] == str(wrong)
     assert seen["duplicates"][:2] == ["photos/train/猫/3.PNG", "photos/val/猫/copy.png"]
+    assert seen["examples"] == ["right"] * 5
     assert set(seen["widths"]) == {24}

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
 import platformdirs
 import pytest
 
@@ -12,15 +11,21 @@ from rqda_torch._photos.cache import Cache, default_folder
 def fill(recipe, names):
     cache = Cache(Path("cache"), recipe * 32)
     for name in names:
-        cache.write({bytes([name]): np.full(5000, name, "f4")})  # 20 kB
+        cache.write({bytes([name]): bytes([name]) * 20_000})
     return cache
 
 
 def held(cache, names):
-    rows = np.zeros((len(names), 5000), "f4")
-    found = cache.read([bytes([name]) for name in names], rows)
-    assert (rows[found, -1] == np.array(names)[found]).all()
-    return np.array(names)[found].tolist()
+    found = {}
+    cache.read([[bytes([name])] for name in names], found.__setitem__)
+    assert all(values == [bytes([names[index]]) * 20_000] for index, values in found.items())
+    return [names[index] for index in found]
+
+
+def test_an_image_with_several_keys_is_found_only_with_them_all():
+    found = {}
+    fill(b"a", [1, 2]).read([[b"\1", b"\3"], [b"\2", b"\1"], [None]], found.__setitem__)
+    assert found == {1: [b"\2" * 20_000, b"\1" * 20_000]}
 
 
 def test_the_least_recently_used_go_first_and_other_files_stay(monkeypatch):

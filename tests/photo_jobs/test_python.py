@@ -115,7 +115,7 @@ def test_nothing_is_decoded_scored_or_read_twice(monkeypatch):
 
 
 def test_a_fit_that_fails_leaves_the_model_and_one_that_works_takes_the_new_classes(monkeypatch):
-    model = fitted()
+    model = fitted(patches=False)
     before, blocks = model.state_dict(), model.backbone.blocks
     write_photos("other", (9, 9, 0))
     with monkeypatch.context() as patch:

@@ -1,0 +1,62 @@
+"""The step of a photo job that adds patch features: whether to try them, and whether to keep them."""
+
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+
+from torch import Tensor, nn
+
+from rqda_torch._photos import embedding, features, folds, multiple_instance
+from rqda_torch._photos.patch_store import PatchLayout, PatchStore
+from rqda_torch._vision.preprocessing import Preprocessing
+from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.vision import PooledStages
+
+_MOST_BYTES = 8e9  # Of disk that a fit takes unasked. The cache's usual limit holds that much.
+
+
+def open_store(
+    backbone: nn.Module,
+    prepare: Preprocessing,
+    images: int,
+    wanted: bool | None,
+    machine: embedding.Machine,
+    cleanup: ExitStack,
+) -> PatchStore | None:
+    """A place for the patches of that many `images` until `cleanup`, or None if they are not to be tried."""
+    if wanted is False or not isinstance(backbone, PooledStages):
+        return None
+    layout = PatchLayout.of(backbone, prepare.shape)
+    if wanted is None and (size := images * layout.record_bytes) > _MOST_BYTES:
+        warnings.warn(
+            f"the features that find small defects were not tried, since they need {size / 1e9:,.0f} GB of "
+            "temporary files. To use them, pass patches=True (--model.patches true)",
+            stacklevel=1,
+        )
+        return None
+    return PatchStore(layout, machine.trainer is not None and embedding.is_spawned(machine.trainer), cleanup)
+
+
+def add_patches(
+    pooled: features.Chosen,
+    store: PatchStore,
+    labels: Tensor,
+    groups: list[str] | None,
+    fit: Callable[[Tensor], ImprovedRQDAHead],
+    is_forced: bool,
+) -> features.Chosen:
+    """`pooled` with patch features, if they are forced or lower the held-out loss; or else as it is."""
+    loss = features.held_out_loss(pooled.head)
+    if math.isinf(loss) and not is_forced:
+        return pooled
+    ids = folds.group_ids(groups, pooled.features[: len(labels)])
+    if (learnt := multiple_instance.learn(store, len(pooled.features), labels, ids)) is None:
+        if is_forced:
+            warnings.warn(
+                "there are no patch features: they need two classes with several unrelated images each",
+                stacklevel=1,
+            )
+        return pooled
+    patched = features.with_patches(pooled, learnt, len(labels), fit)
+    return patched if is_forced or features.held_out_loss(patched.head) < loss else pooled

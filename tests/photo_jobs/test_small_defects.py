@@ -1,0 +1,154 @@
+"""Patch features in a whole job: what they gain, and that they last through saving, refits and export."""
+
+import copy
+import logging
+import pickle
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from helpers import assert_close, assert_same_state
+from photos import SETTINGS, write_defects, write_weights
+from PIL import Image
+from training import trainer
+
+from rqda_torch._photos import features, patch_step
+from rqda_torch.lightning import ImageClassifier, ImageFolderData
+from rqda_torch.lightning.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.fixture(autouse=True)
+def _files(_seeded_and_in_a_scratch_folder):
+    write_weights()
+    write_defects("plates", (24, 12))
+
+
+def fitted(source="plates", **options):
+    return ImageClassifier.from_images(source, **SETTINGS | {"image_size": 64, "patches": True} | options)
+
+
+def images_of(model):
+    return torch.stack([model.preprocessing(Image.open(path)) for path in sorted(Path("plates").glob("*/*"))])
+
+
+def test_a_pretrained_network_finds_a_speck_and_shows_where():
+    write_defects("many/train", (60, 16))
+    centres = write_defects("many/test", (60, 60), seed=1)
+    chosen, plain = (
+        ImageClassifier.from_images("many", "timm/resnet18.a1_in1k", image_size=96, patches=patches)
+        for patches in (None, False)
+    )
+    assert ("patches", 0) in chosen.backbone.blocks.keys() - plain.backbone.blocks.keys()
+    assert chosen.evaluation.errors["test"] < 0.7 * plain.evaluation.errors["test"]
+    assert abs(chosen.evaluation.errors["test"] - chosen.evaluation.estimated_error) < 0.08
+    maps = chosen.predict_images(list(centres)[:20], heat_maps=True).heat_maps
+    hottest = np.array([np.unravel_index(heat.argmax(), heat.shape)[::-1] for heat in maps])
+    assert (np.abs(hottest - list(centres.values())[:20]).max(1) <= 8).sum() >= 16
+
+
+def test_shuffled_labels_give_an_estimate_at_chance():
+    write_defects("alike", (160, 0))
+    estimates = []
+    for seed in range(6):
+        labels = np.random.default_rng(seed).permutation(160) < 50
+        lines = [f"alike/ok/{index}.png,{label}" for index, label in enumerate(labels)]
+        Path("labels.csv").write_text("\n".join(["path,label", *lines]))
+        estimates.append(fitted("labels.csv", image_size=48).evaluation.estimated_error)
+    assert 0.42 < np.mean(estimates) < 0.58
+
+
+@pytest.mark.parametrize("change", [-0.1, 0.1])
+def test_the_held_out_loss_decides(monkeypatch, change):
+    def loss(head):
+        return 1 + change * (head.in_features % 8 > 0)  # Only the three top responses make the width odd.
+
+    monkeypatch.setattr(features, "held_out_loss", loss)
+    assert (fitted(patches=None).backbone.patch_features is not None) == (change < 0)
+
+
+def test_a_second_fit_and_a_refit_come_from_the_cache(caplog):
+    first = fitted()
+    with caplog.at_level(logging.INFO, "rqda_torch"):
+        second = fitted()
+    assert "Embedded 0 images" in caplog.text
+    assert_same_state(second.state_dict(), first.state_dict())
+    assert second.fit_images("plates").backbone.blocks == first.backbone.blocks
+
+
+def test_they_survive_saving_copying_and_export():
+    model = fitted(views="flip")
+    model.save("model.ckpt")
+    images = images_of(model)
+    for other in (
+        ImageClassifier.load_from_checkpoint("model.ckpt", weights_only=True),
+        copy.deepcopy(model),
+        pickle.loads(pickle.dumps(model)),
+    ):
+        assert torch.equal(other(images), model(images))
+    session = onnxruntime.InferenceSession(model.export_onnx("model.onnx")[0])
+    assert_close(session.run(["logits"], {"images": images.numpy()})[0], model(images), 1e-2)
+
+
+def test_a_state_brings_or_removes_them():
+    patched, plain = fitted(stages=[3]), fitted(stages=[3], patches=False)
+    images, states = images_of(plain), copy.deepcopy([patched.state_dict(), plain.state_dict()])
+    expected = [patched(images), plain(images)]
+    for model, state, logits in zip((plain, patched), states, expected, strict=True):
+        model.load_state_dict(state)
+        assert torch.equal(model(images), logits)
+        model.save("model.ckpt")
+        assert torch.equal(ImageClassifier.load_from_checkpoint("model.ckpt")(images), logits)
+
+
+def test_the_command_fits_them_again_from_a_checkpoint():
+    fitted().save("first.ckpt")
+    for output, options in (("again.ckpt", []), ("plain.ckpt", ["--model.patches=false"])):
+        main(["fit", "plates", "--ckpt_path=first.ckpt", f"--output={output}", *options])
+    first, again, plain = (
+        list(ImageClassifier.load_from_checkpoint(f"{name}.ckpt").backbone.blocks)
+        for name in ("first", "again", "plain")
+    )
+    assert again == first == [*plain, ("patches", 0)]
+
+
+def test_a_training_loop_drops_them_since_it_cannot_cross_fit():
+    model, expected = fitted(), fitted(patches=False)
+    with pytest.warns(UserWarning, match="a Trainer fits without patch features"):
+        trainer(max_epochs=1).fit(model, datamodule=ImageFolderData("plates"))
+    assert_close(model.head.estimated_error, expected.head.estimated_error, 1e-3)
+
+
+def test_too_many_patches_for_the_disk_are_named(monkeypatch):
+    monkeypatch.setattr(patch_step, "_MOST_BYTES", 1000)
+    with pytest.warns(UserWarning, match="were not tried.*--model.patches true"):
+        assert fitted(patches=None).backbone.patch_features is None
+    assert fitted().backbone.patch_features is not None
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.parametrize("is_cached", [False, True])
+def test_a_full_disk_is_named(monkeypatch, is_cached):
+    if is_cached:
+        fitted()
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **options: open("/dev/full", "r+b", **options))  # noqa: SIM115
+    with pytest.raises(OSError, match="No space left on device. Set TMPDIR"):
+        fitted()
+
+
+def test_an_unreadable_file_shifts_no_patches():
+    expected = fitted(cache=False)
+    Path("plates/ok/00.png").write_text("not an image")
+    assert_close(fitted().head.estimated_error, expected.head.estimated_error, 1e-3)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+def test_cuda_gives_the_same_answers_and_maps():
+    model = fitted()
+    on_cpu, on_cuda = (model.to(each).predict_images("plates", heat_maps=True) for each in ("cpu", "cuda"))
+    assert_close(on_cuda.probabilities, on_cpu.probabilities, 0.05)
+    assert torch.corrcoef(torch.stack([on_cuda.heat_maps[0], on_cpu.heat_maps[0]]).flatten(1)).min() > 0.9
