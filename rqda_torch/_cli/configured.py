@@ -11,6 +11,7 @@ from typing_extensions import override
 
 from rqda_torch import _progress as progress
 from rqda_torch._cli.arguments import Arguments
+from rqda_torch._cli.overlays import OverlayWriter
 from rqda_torch._cli.parser import BaseCLI, folder_defaults
 from rqda_torch._cli.predictions import PredictionWriter
 from rqda_torch._photos import summary
@@ -54,6 +55,8 @@ class ConfiguredCLI(BaseCLI):
         if self.subcommand == "predict":
             self._writer = PredictionWriter(writable(options.output, beside=options.ckpt_path))
             callbacks.append(self._writer)
+            if options.heat_maps is not None:
+                callbacks.append(OverlayWriter(options.heat_maps))
         elif saves and not any(isinstance(each, ModelCheckpoint) for each in callbacks):
             if self.checkpoint_output is None:
                 folder = options.trainer.default_root_dir
@@ -104,6 +107,8 @@ class ConfiguredCLI(BaseCLI):
     def after_predict(self) -> None:
         for line in self._writer.news:
             print(line)
+        if self.options.heat_maps is not None and self.trainer.is_global_zero:
+            print(f"Wrote a heat map of each image to {self.options.heat_maps}")
 
     def _predict_on(self, images: str) -> None:
         is_folder_data = isinstance(self.datamodule, ImageFolderData)

@@ -59,6 +59,7 @@ Write a CSV file with each image's class and probabilities, and whether it is un
 
   --images FOLDER               images at any depth, one image, or a table that lists them
   --output predictions.csv
+  --heat_maps FOLDER            also draw on each image what drove its class; about three times as slow
 {_OPERATING_POINT}{_MACHINE}"""
 
 _EXPORT = f"""\

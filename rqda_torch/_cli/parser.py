@@ -117,6 +117,11 @@ class BaseCLI(LightningCLI):
             help="The CSV of predict, or the checkpoint of fit.",
         )
         parser.add_argument(
+            "--heat_maps",
+            type=str | None,
+            help="For predict: a folder for pictures of what drove each class.",
+        )
+        parser.add_argument(
             "--min_recall", type=str | None, help="CLASS=RECALL: catch that share of one class."
         )
         parser.add_argument(
@@ -152,6 +157,10 @@ class BaseCLI(LightningCLI):
         options = self.options
         if options.images is not None and self.subcommand != "predict":
             raise ValueError(f"--images is for predict; {self.subcommand} reads the folders under data:")
+        if options.heat_maps is not None and self.subcommand != "predict":
+            raise ValueError(
+                f"--heat_maps is for predict, not {self.subcommand}; the report of fit shows some"
+            )
         _require_values("model", ImageClassifier, options.model)
         if options.get("data") is not None:
             _require_values(
