@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import (
     accuracy,
+    defects,
     export,
     fine_tuning,
     folder,
@@ -26,7 +27,7 @@ from benchmarks.tasks import listed_tasks, whole_file
 
 _SYNTHETIC = ["streaming", *scale.SHAPES]
 _OF_FEATURES = ["accuracy", "reliability", "related", "compact", "speed", *_SYNTHETIC]
-_OF_IMAGES = ["folder", "embedding", "memory", "export", "fine-tuning"]
+_OF_IMAGES = ["folder", "defects", "patch-costs", "embedding", "memory", "export", "fine-tuning"]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -81,6 +82,8 @@ def _run(options: argparse.Namespace, scratch: Path) -> None:
         "scale": lambda: scale.run_large("scale", options.release),
         "largest": lambda: scale.run_large("largest", options.release),
         "folder": lambda: folder.run(images, published, seeds, options.release, cache),
+        "defects": lambda: defects.run(published, seeds, cache),
+        "patch-costs": lambda: folder_cost.run_patch_costs(published, scratch),
         "embedding": lambda: folder_cost.run_speed(images),
         "memory": lambda: folder_cost.run_memory(images),
         "export": lambda: export.run(

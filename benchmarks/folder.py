@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -18,7 +18,7 @@ from torch import Tensor
 from benchmarks.images import ImageTask
 from benchmarks.peers import PEERS, PROBE, balanced_error, class_means
 from benchmarks.tables import show
-from rqda_torch._photos import features
+from rqda_torch._photos import features, pipeline
 from rqda_torch._photos.defaults import FAST_BACKBONE
 from rqda_torch._vision.items import groups_of, labels_of
 from rqda_torch.lightning import ImageClassifier, ImageFolderData
@@ -37,19 +37,31 @@ def labels_file(task: ImageTask, seed: int) -> Path:
     return path
 
 
-def _fit(source: Path, backbone: str, cache: Path) -> tuple[ImageClassifier, Tensor, Tensor]:
-    """The model, and of every image the backbone's own embedding and the features that the fit chose."""
-    seen, choose = [], features.choose
+class Watched(NamedTuple):
+    """A fit, and what its steps made of every image."""
+
+    model: ImageClassifier
+    embeddings: Tensor  # The backbone's own.
+    pooled: features.Chosen  # What `patches=False` gives.
+    final: features.Chosen
+
+
+def watched_fit(source: Path, backbone: str, cache: Path) -> Watched:
+    seen: list[Any] = []
+    choose = features.choose
 
     def watched(pooled: Any, sets: Any, rows: Tensor, *rest: Any) -> features.Chosen:
         blocks = dict(zip(pooled.blocks, rows.split(list(pooled.blocks.values()), 1), strict=True))
-        chosen = choose(pooled, sets, rows, *rest)
-        seen.extend([blocks["mean", 4], chosen.features])
-        return chosen
+        seen.extend([blocks["mean", 4], choose(pooled, sets, rows, *rest)])
+        return seen[-1]
 
-    with mock.patch.object(features, "choose", watched), warnings.catch_warnings(action="ignore"):
+    with (
+        mock.patch.object(features, "choose", watched),
+        mock.patch.object(pipeline, "evaluate", wraps=pipeline.evaluate) as evaluate,
+        warnings.catch_warnings(action="ignore"),
+    ):
         model = ImageClassifier.from_images(source, backbone, cache=cache, progress=False, **_SETTINGS)
-    return model, seen[0], seen[1]
+    return Watched(model, seen[0], seen[1], evaluate.call_args.args[0])
 
 
 def _error_of_release(release: Path, source: Path, cache: Path) -> float:
@@ -69,9 +81,9 @@ def _error_of_release(release: Path, source: Path, cache: Path) -> float:
 
 
 def _measure(source: Path, strangers: list[Path], release: Path | None, cache: Path) -> list[float]:
-    (model, last, chosen), (fast, *_) = (_fit(source, name, cache) for name in ("auto", FAST_BACKBONE))
+    best, fast = (watched_fit(source, name, cache) for name in ("auto", FAST_BACKBONE))
+    model, chosen = best.model, best.final.features
     assert model.evaluation is not None
-    assert fast.evaluation is not None
     train, test = (ImageFolderData(str(source)).items(split) for split in ("train", "test"))
     known, truth = (np.array(labels_of(items, model.class_names or [])) for items in (train, test))
 
@@ -79,11 +91,22 @@ def _measure(source: Path, strangers: list[Path], release: Path | None, cache: P
         scores = PEERS[PROBE](rows[: len(train)].numpy(), known, groups_of(train))
         return balanced_error(scores(rows[len(train) :].numpy()), truth)
 
+    def errors(fit: Watched) -> list[float]:
+        """Without patch features, and as the fit chose."""
+        return [balanced_error(each.head(each.features[len(train) :]).numpy(), truth) for each in fit[2:]]
+
     error, estimate = model.evaluation.errors["test"], model.evaluation.estimated_error
     alarms = model.head.ood_score(chosen[len(train) :]).numpy() > model.unfamiliar_above
     return [
         *([_error_of_release(release, source, cache)] if release else []),
-        *(fast.evaluation.errors["test"], probe(last), probe(chosen), error, estimate, abs(error - estimate)),
+        *(
+            *errors(fast),
+            probe(best.embeddings),
+            probe(chosen),
+            *errors(best),
+            estimate,
+            abs(error - estimate),
+        ),
         class_means(alarms, truth).mean(),
         float(torch.as_tensor(model.predict_images(strangers).unfamiliar).double().mean()),
     ]
@@ -108,6 +131,7 @@ def run(
 ) -> None:
     sources = {name: [path] for name, path in published.items()}
     sources |= {task.name: [labels_file(task, seed) for seed in seeds] for task in tasks}
-    header = ["task", *(["other release"] if release else []), "on ResNet-18", "probe, class token"]
-    header += ["probe, same features", "fit FOLDER", "estimate", "gap", "false alarms", "other sets flagged"]
+    header = ["task", *(["other release"] if release else []), "ResNet-18, no patches", "ResNet-18"]
+    header += ["probe, class token", "probe, same features", "no patches", "fit FOLDER", "estimate", "gap"]
+    header += ["false alarms", "other sets flagged"]
     show("Balanced test error, and images flagged as unfamiliar, %", header, _rows(sources, release, cache))

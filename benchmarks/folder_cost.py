@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -21,9 +22,9 @@ from torchvision.datasets import ImageFolder
 from benchmarks.images import ImageTask
 from benchmarks.tables import show
 from benchmarks.worker import peak_bytes
-from rqda_torch._photos import embedding
+from rqda_torch._photos import embedding, patch_step
 from rqda_torch._photos.defaults import BEST_BACKBONE, FAST_BACKBONE
-from rqda_torch.lightning import ImageClassifier
+from rqda_torch.lightning import ImageClassifier, ImageFolderData
 
 _TIMED_IMAGES = {FAST_BACKBONE: 384, BEST_BACKBONE: 192}
 _FEW_IMAGES = 300
@@ -41,7 +42,7 @@ def linked(paths: list[Path], most: int, folder: Path) -> tuple[Path, int]:
 def _fit(folder: Path, backbone: str) -> dict[str, float]:
     """What a fit without a cache costs. The seconds include the setting up of its network and trainer."""
     spent: dict[str, float] = {}
-    embed = embedding.embed
+    embed, add_patches = embedding.embed, patch_step.add_patches
 
     def timed(*arguments: Any) -> embedding.Embedded:
         start = time.perf_counter()
@@ -49,7 +50,15 @@ def _fit(folder: Path, backbone: str) -> dict[str, float]:
         spent.update(seconds=time.perf_counter() - start, embedded=peak_bytes(), rows=result.features.nbytes)
         return result
 
-    with mock.patch.object(embedding, "embed", timed), warnings.catch_warnings(action="ignore"):
+    def weighed(*arguments: Any) -> Any:
+        spent.update(pooled=peak_bytes())
+        return add_patches(*arguments)
+
+    with (
+        mock.patch.object(embedding, "embed", timed),
+        mock.patch.object(patch_step, "add_patches", weighed),
+        warnings.catch_warnings(action="ignore"),
+    ):
         ImageClassifier.from_images(folder, backbone, cache=False, progress=False)
     return spent | {"fitted": peak_bytes()}
 
@@ -90,7 +99,49 @@ def _peaks(paths: list[Path], scratch: Path) -> Iterator[list[object]]:
     for most in (_FEW_IMAGES, 10 * _FEW_IMAGES):
         folder, count = linked(paths, most, scratch / f"weighed-{most}")
         spent = json.loads(subprocess.check_output([sys.executable, "-m", __name__, folder]))
-        yield [f"{count:,}", *(f"{spent[name] / 1e6:,.0f}" for name in ("rows", "embedded", "fitted"))]
+        yield [
+            f"{count:,}",
+            *(f"{spent[name] / 1e6:,.0f}" for name in ("rows", "embedded", "pooled", "fitted")),
+        ]
+
+
+def _seconds(job: Callable[..., Any], *arguments: Any, **options: Any) -> float:
+    start = time.perf_counter()
+    job(*arguments, **options)
+    return time.perf_counter() - start
+
+
+def _patch_costs(source: Path, backbone: str, scratch: Path) -> list[str]:
+    """Each cell has the seconds without patch features, those with them, and their ratio."""
+    models: dict[bool, ImageClassifier] = {}
+
+    def fit(patches: bool, cache: str) -> None:
+        models[patches] = ImageClassifier.from_images(
+            source, backbone, patches=patches, cache=cache, progress=False
+        )
+        models[patches].save(Path(cache, "model.ckpt"))
+
+    fits = []
+    for patches in (False, True):
+        with tempfile.TemporaryDirectory(dir=scratch) as cache, warnings.catch_warnings(action="ignore"):
+            fits.append([_seconds(fit, patches, cache) for _ in ("first", "second")])
+    images = [item.path for item in ImageFolderData(str(source)).items("test")][
+        : _TIMED_IMAGES[backbone] // 2
+    ]
+    predictions = np.min(
+        [[_seconds(each.predict_images, images) for each in models.values()] for _ in range(3)], 0
+    )
+    return [f"{a:.1f}, {b:.1f} ({b / a:.2f}×)" for a, b in (*zip(*fits, strict=True), predictions)]
+
+
+def run_patch_costs(sources: dict[str, Path], scratch: Path) -> None:
+    rows = (
+        [f"{name}, {backbone}", *_patch_costs(source, backbone, scratch)]
+        for name, source in sources.items()
+        for backbone in _TIMED_IMAGES
+    )
+    header = ["task and backbone", "first fit", "from the cache", "predict"]
+    show("Seconds without patch features and with them", header, rows)
 
 
 def run_speed(tasks: list[ImageTask]) -> None:
@@ -100,7 +151,7 @@ def run_speed(tasks: list[ImageTask]) -> None:
 
 def run_memory(tasks: list[ImageTask]) -> None:
     paths = max((sorted(task.folder.glob("train/*/*")) for task in tasks), key=len)
-    header = ["images", "feature rows", "peak once embedded", "peak once fitted"]
+    header = ["images", "feature rows", "peak once embedded", "before patch features", "at the end"]
     show(f"Memory in MB, on {paths[0].parents[2].name}", header, _peaks(paths, tasks[0].folder.parent))
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import assert_close, blobs, class_errors, fitted
-from photos import write_photos
+from photos import write_defects, write_photos
 from PIL import Image
 
 from benchmarks.__main__ import main as benchmark
@@ -76,8 +76,31 @@ def test_the_tables_on_images(capsys, monkeypatch):
     folder, tuned = (
         line.split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("| pair")
     )
-    assert folder[1:5] == ["0.0"] * 4
+    assert folder[1:7] == ["0.0"] * 6
     assert tuned[4] == "0.0"
+
+
+def test_the_table_of_small_defects(capsys, monkeypatch):
+    monkeypatch.setattr("benchmarks.defects.BACKBONES", ["timm/resnet18.a1_in1k"])
+    monkeypatch.setattr("benchmarks.defects._FOLDS", 2)
+    monkeypatch.setattr("benchmarks.folder._SETTINGS", {"image_size": 96})
+    centres, lines = write_defects("set/plates", (40, 40)), ["path,label,group,split"]
+    Path("set/plates-masks").mkdir()
+    for path, (x, y) in centres.items():
+        mask = Image.new("L", (96, 96))
+        mask.paste(255, (x - 3, y - 3, x + 3, y + 3))
+        mask.save(Path("set/plates-masks", path.name))
+    for index, path in enumerate(sorted(Path("set/plates").glob("*/*"))):
+        lines.append(
+            f"{path.parent.name}/{path.name},{path.parent.name},{index},{'train' if index % 4 else 'test'}"
+        )
+    Path("set/plates/labels.csv").write_text("\n".join(lines))
+    shutil.make_archive("plates", "zip", "set")
+    Path("tasks.json").write_text("{}")
+    benchmark(["--images", ".", "--tables", "defects", "--seeds", "0"])
+    cells = next(line for line in capsys.readouterr().out.splitlines() if "| plates" in line).split(" | ")
+    assert float(cells[6]) > 0.65
+    assert int(cells[7].split("%")[0]) > 50  # Chance is about 3%.
 
 
 def test_synthetic_classes_have_the_sizes_that_were_asked_for():
