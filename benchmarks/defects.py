@@ -44,6 +44,7 @@ def _cross_validate(
     data = ImageFolderData(str(source))
     items = [*data.items("train"), *data.items("test")]
     labels = np.unique([item.label for item in items], return_inverse=True)[1]
+    row_of = {item.path: row for row, item in enumerate(items)}
     normal = np.bincount(labels).argmax()
     logits, estimates, chosen = np.zeros((2, len(items), labels.max() + 1)), [], []
     splitter = StratifiedGroupKFold(_FOLDS, shuffle=True, random_state=seed)
@@ -54,6 +55,7 @@ def _cross_validate(
             for split, rows in (("train", train), ("test", test)):
                 table.writerows([items[row].path, items[row].label, items[row].group, split] for row in rows)
         fit = watched_fit(fold, backbone, cache)
+        test = [row_of[item.path] for item in ImageFolderData(str(fold)).items("test")]  # In the fit's order.
         logits[:, test] = [each.head(each.features[len(train) :]).numpy() for each in (fit.pooled, fit.final)]
         estimates.append(fit.model.head.estimated_error)
         chosen.append(fit.final is not fit.pooled)
