@@ -21,6 +21,7 @@ _PICKED = 4  # Patches of an image. With fewer, a direction fits noise.
 _COMPONENTS = 256
 _WHITENING_RIDGE = 0.3  # Of the mean eigenvalue. With less, a few defects overfit the weak components.
 _LEAST_Z = 2.0  # Standard errors. With less, labels that mean nothing get an estimate below chance.
+_LEAST_GROUPS = 8  # For a class's own direction. With fewer, it learns their background, not the defect.
 # These three bound the time and the memory.
 _MOST_IMAGES, _MOST_CLASSES, _WHITENING_PATCHES = 1024, 20, 12_000
 # Spreads, as multiples of a pooled feature's. With less, thousands of pooled features drown these few.
@@ -39,7 +40,7 @@ def learn(store: PatchStore, count: int, labels: Tensor, groups: Tensor) -> Lear
     Returns None if fewer than two classes are in several folds, since nothing can be cross-fitted then.
     """
     sample, folds = _balanced_sample(labels), assign(labels, groups)
-    if (contrasts := _contrasts(labels, folds, sample)) is None:
+    if (contrasts := _contrasts(labels, groups, folds, sample)) is None:
         return None
     centre, whitening = _whitening(store, sample)
     directions = _directions(store, sample, contrasts.flatten(0, 1), centre, whitening)
@@ -66,11 +67,12 @@ def _balanced_sample(labels: Tensor) -> Tensor:
     return by_class[turns.argsort(stable=True)[:_MOST_IMAGES]]
 
 
-def _contrasts(labels: Tensor, folds: Tensor, sample: Tensor) -> Tensor | None:
+def _contrasts(labels: Tensor, groups: Tensor, folds: Tensor, sample: Tensor) -> Tensor | None:
     """Weights of the sampled images, `(FOLDS + 1, d, n)`: without each fold in turn, and then with all.
 
-    Those of a direction sum to 1 on the side that it seeks, and to -1 on the other. Each class is set against
-    the rest. The last direction sets the rest against the largest class: it seeks a defect of any kind.
+    Those of a direction sum to 1 on the side that it seeks, and to -1 on the other. Each class with enough
+    groups is set against the rest. The last direction sets the rest against the largest class: it seeks a
+    defect of any kind.
     """
     counts = labels.bincount()
     members = F.one_hot(labels[sample], len(counts)).T * (
@@ -82,7 +84,8 @@ def _contrasts(labels: Tensor, folds: Tensor, sample: Tensor) -> Tensor | None:
         return None
     means = F.normalize(members[:, usable].float(), p=1, dim=2)
     against_rest = means - (means.sum(1, keepdim=True) - means) / (len(usable) - 1)
-    own = against_rest[:, : _MOST_CLASSES if len(usable) > 2 else 0]
+    group_counts = torch.stack([labels, groups]).unique(dim=1)[0].bincount()
+    own = against_rest[:, group_counts[usable] >= _LEAST_GROUPS][:, : _MOST_CLASSES if len(usable) > 2 else 0]
     return torch.cat([own, -against_rest[:, -1:]], 1)
 
 

@@ -109,3 +109,10 @@ def test_a_class_of_one_group_gets_no_direction(stored):
     assert learn(store, 120, LABELS, groups) is None
     labels = LABELS + 2 * (torch.arange(120) < 20)
     assert len(learn(store, 120, labels, groups).module.directions) == 1
+
+
+@pytest.mark.parametrize(("parts", "directions"), [(5, 3), (10, 4)])
+def test_a_class_of_few_groups_gets_no_direction_of_its_own(stored, parts, directions):
+    labels = LABELS + 2 * (torch.arange(120) < 20)
+    groups = [f"part {row % parts}" if row < 20 else str(row) for row in range(120)]
+    assert len(learn(stored(torch.randn(120, 4, 3)), 120, labels, groups).module.directions) == directions
