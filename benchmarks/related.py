@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 from unittest import mock
@@ -16,7 +16,7 @@ from benchmarks.peers import PEERS, PROBE, balanced_error
 from benchmarks.tables import show
 from benchmarks.tasks import Split, Task
 from rqda_torch import ImprovedRQDAHead
-from rqda_torch._fitting.related import search
+from rqda_torch._fitting import pipeline
 
 _IMAGE_TASKS = ("trash-long-tail", "glass-plastic", "steel-long-tail", "shirt-tshirt", "cat-dog")
 _MOST_ROWS = 5000  # After oversampling. The probe is slow on more.
@@ -94,27 +94,22 @@ def _few_rows(tasks: list[Task], seeds: list[int]) -> Iterator[list[object]]:
 
 
 def _search_row(task: Task, seeds: list[int]) -> list[str]:
-    spent = []
+    search, spent = pipeline._allow_for_related_rows, []
 
-    def timed(name: str) -> Any:
-        step: Callable[..., object] = getattr(search, name)
-
-        def run(*arguments: object) -> object:
-            start = time.perf_counter()
-            result = step(*arguments)
-            spent.append(time.perf_counter() - start)
-            return result
-
-        return mock.patch.object(search, name, run)
+    def timed(*arguments: Any) -> Any:
+        start = time.perf_counter()
+        result = search(*arguments)
+        spent.append(time.perf_counter() - start)
+        return result
 
     total = alarms = 0.0
     for split in (task.draw(seed) for seed in seeds):
         alarms += _head(split)[2]
-        with timed("treat_plain_cases"), timed("rests_on_look_alikes"):
+        with mock.patch.object(pipeline, "_allow_for_related_rows", timed):
             start = time.perf_counter()
             ImprovedRQDAHead(*split.sizes).fit(split.x_train, split.y_train)
             total += time.perf_counter() - start
-    return [task.name, f"{alarms:.0f} of {len(seeds)}", f"{sum(spent) / (total - sum(spent)):.0%}"]
+    return [task.name, f"{alarms:.0f} of {len(seeds)}", f"{sum(spent) / total:.0%}"]
 
 
 def run(tasks: list[Task], images: list[ImageTask], seeds: list[int]) -> None:
@@ -133,5 +128,5 @@ def run(tasks: list[Task], images: list[ImageTask], seeds: list[int]) -> None:
         "at worst",
     ]
     show("Tiny classes: balanced test error, %", header, _few_rows(tasks, seeds))
-    header = ["task", "warned of related rows", "time that the search adds"]
+    header = ["task", "warned of related rows", "share of the fit that the search takes"]
     show("Ordinary tasks", header, (_search_row(task, seeds) for task in tasks))

@@ -34,6 +34,7 @@ class QuadraticHead(FitModule):
     pooling: float | str = 0.0
     ignore_index: int | None = -100
     max_rank: int | str | None = "auto"
+    detect_related: bool = True
 
     def __init__(
         self, in_features: int, num_classes: int, gamma: float | str, priors: Any, ignore_index: int | None
@@ -146,7 +147,9 @@ class QuadraticHead(FitModule):
         return statistics.update(batch.rows, labels, batch.weights, groups=batch.groups)
 
     def _settings(self) -> pipeline.Settings:
-        return pipeline.Settings(self.estimator, self.gamma, self.pooling, self.priors, self.max_rank)
+        return pipeline.Settings(
+            self.estimator, self.gamma, self.pooling, self.priors, self.max_rank, self.detect_related
+        )
 
     def _fitted(self) -> Fit:
         if self._fit is None:

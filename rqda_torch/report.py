@@ -68,6 +68,8 @@ class FitReport:
     notes: tuple[str, ...]
     _roc: tuple[list[float], list[float]] | None = field(default=None, repr=False)
     max_rank: int | None = None  # Directions that each class kept, if not all.
+    # If the fit found related rows: the balanced error that it would estimate if it took them as independent.
+    naive_error: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Numbers, strings, lists and dicts, ready for JSON or a logger. What is unknown is None."""
@@ -171,6 +173,7 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
         ),
         notes=_notes(fit, names),
         max_rank=int(fit.cut) or None,
+        naive_error=None if math.isnan(naive := fit.naive_error()) else naive,
         _roc=_roc_curve(fit) if len(fit.counts) == 2 else None,
     )
 

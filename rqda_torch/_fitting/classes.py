@@ -24,7 +24,7 @@ class ClassRows:
     dropped: Moments | None  # of the other rows
     count: float
     mean: Tensor  # (p,)
-    alike: Tensor | None = None  # (L, 2), sorted: a unit, and another that must be left out with it
+    neighbours: Tensor | None = None  # (L, 2), sorted: a unit, and another that must be left out with it
 
     @classmethod
     def of(cls, label: int, summary: ClassSummary) -> "ClassRows":
@@ -37,8 +37,8 @@ class ClassRows:
         count = max(total, float(summary.seen))
         return cls(label, rows, weights * boost, groups, dropped, count, summary.mean())
 
-    def only(self, kept: Tensor) -> "ClassRows":
-        """The class as if it had no rows but those in the mask `kept`."""
+    def only(self, kept: Tensor | slice) -> "ClassRows":
+        """The class as if it had no rows but `rows[kept]`."""
         rows, weights = self.rows[kept], self.weights[kept]
         weights = weights / weights.mean().clamp(max=1)
         mean = weighted_mean(rows, weights)
@@ -75,20 +75,20 @@ class ClassRows:
         """Sum `values` `(n, ...)` over each unit."""
         return torch.segment_reduce(values, "sum", lengths=self.units.bincount())
 
-    def with_alike(self, values: Tensor) -> Tensor:
-        """For each unit, the sum of `values` `(n,)` over it and its look-alikes."""
+    def by_block(self, values: Tensor) -> Tensor:
+        """For each unit, the sum of `values` `(n,)` over its block: itself and its near neighbours."""
         own = self.by_unit(values)
-        if self.alike is None:
+        if self.neighbours is None:
             return own
-        lengths = self.alike[:, 0].bincount(minlength=len(own))
-        return own + torch.segment_reduce(own[self.alike[:, 1]], "sum", lengths=lengths)
+        lengths = self.neighbours[:, 0].bincount(minlength=len(own))
+        return own + torch.segment_reduce(own[self.neighbours[:, 1]], "sum", lengths=lengths)
 
     @cached_property
     def independent(self) -> float:
         """The effective number of independent rows: a row that leaves with g - 1 others counts 1 / g."""
         if not self.can_hold_out:
             return 1.0
-        kept = (self.by_unit(self.weights) / self.with_alike(self.removable)).sum()
+        kept = (self.by_unit(self.weights) / self.by_block(self.removable)).sum()
         return float(kept if self.dropped is None else kept * self.count / self.weights.sum())
 
     def residuals(self) -> Tensor:

@@ -7,14 +7,19 @@ from torch import Tensor
 
 from rqda_torch._fitting import compaction, diagnostics
 from rqda_torch._fitting.classes import ClassRows
+from rqda_torch._fitting.dependence import blocks, synthetic
 from rqda_torch._fitting.estimators import Tuning, loo, rmt, standard
 from rqda_torch._fitting.factors import build_rule
 from rqda_torch._fitting.frame import Frame, build_frame
 from rqda_torch._fitting.needs import require_memory
-from rqda_torch._fitting.related import search
 from rqda_torch._progress import timed_fit
+from rqda_torch._rule.dependence import Dependence
+from rqda_torch._rule.evidence import HeldOutEvidence
 from rqda_torch._rule.fit import Fit, Source
 from rqda_torch.statistics import ClassStatistics
+
+# Synthetic rows bring a class's naive error near 0, so classes above this are spared the rank test.
+_FLAWLESS = 0.05
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Settings:
     pooling: float | str
     priors: str | tuple[float, ...]
     max_rank: int | str | None
+    detect_related: bool
 
 
 @timed_fit()
@@ -41,11 +47,14 @@ def fit(statistics: ClassStatistics, settings: Settings) -> Fit:
     )
     priors = class_priors(settings.priors, counts)
     if settings.estimator == "loo":
-        frame, tuning = _fit_held_out(classes, settings)
+        frame = held_out_frame(classes, settings)
+        tuning = _tune_held_out(frame, settings)
     else:
         frame, tuning = _fit_gaussian(classes, settings, priors)
-    related = [before is not after for before, after in zip(classes, frame.classes, strict=True)]
-    result = _assemble(frame, tuning, settings.estimator, counts, priors, related)
+    dependence = Dependence.none(frame.counts)
+    if settings.estimator == "loo" and settings.detect_related:
+        frame, tuning, dependence = _allow_for_related_rows(frame, tuning, settings)
+    result = _assemble(frame, tuning, settings.estimator, counts, priors, dependence)
     diagnostics.warn_about(result, classes)
     return result
 
@@ -70,17 +79,31 @@ def held_out_frame(classes: list[ClassRows], settings: Settings) -> Frame:
     )
 
 
-def _fit_held_out(classes: list[ClassRows], settings: Settings) -> tuple[Frame, Tuning]:
-    frame = held_out_frame(classes, settings)
-    treated = search.treat_plain_cases(frame)
-    if any(before is not after for before, after in zip(classes, treated, strict=True)):
-        frame = held_out_frame(treated, settings)
-    tuning = _tune_held_out(frame, settings)
-    unlinked = {k for k, each in enumerate(treated) if each.alike is None}
-    if unlinked and search.rests_on_look_alikes(frame, tuning):
-        frame = held_out_frame(search.link_views(frame, treated, unlinked), settings)
-        tuning = _tune_held_out(frame, settings)
-    return frame, tuning
+def _allow_for_related_rows(
+    frame: Frame, naive: Tuning, settings: Settings
+) -> tuple[Frame, Tuning, Dependence]:
+    """Drop synthetic rows, form blocks, and tune again. `naive` is the tuning that trusted every row."""
+    assert isinstance(naive.evidence, HeldOutEvidence)
+    errors = naive.evidence.errors(naive.evidence.offsets)
+    real_rows = synthetic.count_real_rows(frame, (~(errors > _FLAWLESS)).nonzero()[:, 0].tolist())
+    if real_rows.any():
+        classes, any_stand_ins = synthetic.without_synthetic_rows(frame, real_rows)
+        frame = held_out_frame(classes, settings)
+        if any_stand_ins and settings.gamma == "auto":
+            # They lack the heavy tails of real rows, and so flatter a class's own covariance.
+            settings = replace(settings, gamma=0.0)
+    thresholds = blocks.find_thresholds(frame)
+    is_sampled = torch.tensor([each.dropped is not None for each in frame.classes], device=errors.device)
+    is_synthetic, is_blocked = real_rows > 0, thresholds.isfinite()
+    if is_blocked.any():
+        frame = held_out_frame(blocks.with_blocks(frame, thresholds), settings)
+    related, thinned = is_synthetic | is_blocked, is_synthetic | is_blocked & is_sampled
+    if not related.any():
+        return frame, naive, Dependence.none(errors)
+    dependence = Dependence(
+        related, real_rows, is_blocked, thresholds.where(is_blocked, 0), thinned, errors.nan_to_num(-1)
+    )
+    return frame, _tune_held_out(frame, settings), dependence
 
 
 def _tune_held_out(frame: Frame, settings: Settings) -> Tuning:
@@ -109,7 +132,7 @@ def _in_frame(regulariser: float | str, frame: Frame) -> float | None:
 
 
 def _assemble(
-    frame: Frame, tuning: Tuning, estimator: str, counts: Tensor, priors: Tensor, related: list[bool]
+    frame: Frame, tuning: Tuning, estimator: str, counts: Tensor, priors: Tensor, dependence: Dependence
 ) -> Fit:
     variance, device = frame.variance, counts.device
     tau = 2 * tuning.slope / (1.0 if estimator == "loo" else variance)
@@ -128,7 +151,7 @@ def _assemble(
         allowances=torch.where(tuning.slope > 0, level / tuning.slope, 0),
         candidates=tuning.candidates / counts.new_tensor([variance, variance, 1, 1]),
         independent=frame.independent,
-        related=torch.tensor(related, device=device),
+        dependence=dependence,
         cut=torch.tensor(tuning.rank or 0, device=device),
         source=torch.tensor(Source.TRAINING.value, device=device),
     )

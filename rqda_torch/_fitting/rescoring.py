@@ -6,8 +6,8 @@ from torch import Tensor
 from rqda_torch._checks.labelled import Labelled
 from rqda_torch._fitting import pipeline
 from rqda_torch._fitting.classes import ClassRows
+from rqda_torch._fitting.dependence import blocks, synthetic
 from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.related import search
 from rqda_torch._fitting.rivals import Rivals
 from rqda_torch._fitting.sample import build_sample
 from rqda_torch._fitting.score_tables import ScoreTables
@@ -16,20 +16,19 @@ from rqda_torch._rule.fit import Fit
 from rqda_torch._statistics.hashes import content_hash
 from rqda_torch.statistics import ClassStatistics
 
+_MOST_SHIFT = 0.3  # Of a class mean, in standard errors. Another sample of the class would be off by 1.4.
+
 
 @timed_fit()
 def held_out_distances(
     fit: Fit, statistics: ClassStatistics, batch: Labelled, settings: pipeline.Settings
 ) -> Tensor:
     """`(n, K)` for the rows of `batch`, all of which `statistics` has kept. NaN where a row has none."""
-    if not torch.allclose(statistics.counts, fit.counts):
-        raise ValueError(
-            "held-out scores need the rows that the head was fitted on, but the classes have "
-            f"{statistics.counts[:20].tolist()} rows here, and had {fit.counts[:20].tolist()}"
-        )
-    frame = _frame_of(fit, pipeline.list_classes(statistics), settings)
+    classes = pipeline.list_classes(statistics)
+    _check_rows(fit, statistics.counts, classes)
+    frame = _frame_of(fit, classes, settings)
     everything = [torch.arange(len(each.rows), device=fit.biases.device) for each in frame.classes]
-    sample = build_sample(frame, frame.classes, everything)
+    sample = build_sample(frame, everything)
     rivals = Rivals.everyone(sample.owners, len(frame.classes))
     pooling, gammas = float(fit.pooling) * frame.variance, fit.gammas[None] * frame.variance
     cuts = [int(fit.cut)] if fit.cut else []
@@ -47,10 +46,36 @@ def held_out_distances(
     return result
 
 
+def _check_rows(fit: Fit, counts: Tensor, classes: list[ClassRows]) -> None:
+    """By the sizes and means of the classes, so that features may be recomputed with other rounding."""
+    needed = "held-out scores need the rows that the head was fitted on"
+    if not torch.allclose(counts, fit.counts):
+        raise ValueError(
+            f"{needed}, but the classes have {counts[:20].tolist()} rows here, "
+            f"and had {fit.counts[:20].tolist()}"
+        )
+    rule = fit.rule
+    means = (torch.stack([each.mean for each in classes]) - rule.centre) * rule.unit
+    shifts = (means - rule.means / rule.whitening @ rule.axes).square().mean(1)  # The pooled variance is 1.
+    is_other = (shifts * fit.independent > _MOST_SHIFT**2) & ~fit.dependence.thinned
+    if is_other.any():
+        raise ValueError(
+            f"{needed}, but those of class {int(fit.labels[is_other][0])} have another mean. "
+            "To score other rows, call the head"
+        )
+
+
 def _frame_of(fit: Fit, classes: list[ClassRows], settings: pipeline.Settings) -> Frame:
+    """With the synthetic rows and the blocks that the fit decided on."""
     frame = pipeline.held_out_frame(classes, settings)
-    if not fit.related.any():
-        return frame
-    treated = search.treat_plain_cases(frame)
-    weakly = {k for k, each in enumerate(classes) if fit.related[k] and treated[k] is each}
-    return pipeline.held_out_frame(search.link_views(frame, treated, weakly), settings)
+    decided = fit.dependence
+    real_rows, thresholds = decided.real_rows, decided.thresholds.where(decided.blocked, torch.inf)
+    if not decided.is_recorded:
+        real_rows = synthetic.count_real_rows(frame, decided.related.nonzero()[:, 0].tolist())
+    if real_rows.any():
+        frame = pipeline.held_out_frame(synthetic.without_synthetic_rows(frame, real_rows)[0], settings)
+    if not decided.is_recorded:
+        thresholds = blocks.find_thresholds(frame)
+    if thresholds.isfinite().any():
+        frame = pipeline.held_out_frame(blocks.with_blocks(frame, thresholds), settings)
+    return frame

@@ -114,10 +114,10 @@ def rival_count(members: int, classes: int) -> int:
     return min(classes, max(_FEWEST_RIVALS, _PAIRS // members))
 
 
-def nearest_rivals(frame: Frame, sample: Sample, pooling: float, only: int | None = None) -> Rivals:
-    """By the distance at γ = 0, less each class's reach. With `only`, just that many, and no runs."""
+def nearest_rivals(frame: Frame, sample: Sample, pooling: float) -> Rivals:
+    """By the distance at γ = 0, less each class's reach."""
     classes = len(frame.classes)
-    count = only or rival_count(sum(batch.rows.numel() for batch in sample.batches), classes)
+    count = rival_count(sum(batch.rows.numel() for batch in sample.batches), classes)
     if count >= classes:
         return Rivals.everyone(sample.owners, classes)
     scale = whitening(frame, pooling)
@@ -145,8 +145,4 @@ def nearest_rivals(frame: Frame, sample: Sample, pooling: float, only: int | Non
         max(1, _BLOCK_ELEMENTS // max(classes, len(scale)))
     )
     tables = (distances(block).sub_(reaches) for block in track(blocks, "finding similar classes"))
-    if only is None:
-        return Rivals.of(tables, sample.owners, classes, count)
-    own_first = torch.cat(list(tables)).scatter_(1, sample.owners[:, None], -torch.inf)
-    nearest = own_first.topk(count, largest=False).indices
-    return Rivals(nearest.sort().values.T.contiguous(), sample.owners, classes)
+    return Rivals.of(tables, sample.owners, classes, count)

@@ -7,7 +7,6 @@ from statistics import harmonic_mean
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.classes import ClassRows
 from rqda_torch._fitting.frame import Frame
 from rqda_torch._fitting.sets import Members, SetBatch, batch_sets, list_members, shorten_large_sets
 from rqda_torch._rule.evidence import class_sums
@@ -51,7 +50,7 @@ def choose_rows(frame: Frame) -> Iterator[Tensor]:
     budget = _SET_ENTRIES / len(frame.classes) / min(len(frame.classes), 32)
     for each in frame.classes:
         lengths = each.residuals().mul_(frame.column_scales).norm(dim=1)
-        set_sizes = each.with_alike(torch.ones_like(lengths)).clamp(max=len(frame.pooled))
+        set_sizes = each.by_block(torch.ones_like(lengths)).clamp(max=len(frame.pooled))
         most_sets = max(_FEWEST_SETS, int(budget / set_sizes.square().mean()))
         if most_sets >= min(most, len(set_sizes)):
             yield evenly_spread(lengths, most)
@@ -60,8 +59,9 @@ def choose_rows(frame: Frame) -> Iterator[Tensor]:
             yield affordable[evenly_spread(lengths[affordable], most)]
 
 
-def build_sample(frame: Frame, classes: list[ClassRows], chosen: list[Tensor]) -> Sample:
-    """Score the `chosen` rows of `classes`, which are the frame's but for what they say is related."""
+def build_sample(frame: Frame, chosen: list[Tensor]) -> Sample:
+    """For scoring the `chosen` rows of each class."""
+    classes = frame.classes
     members, scored_sets = list_members(classes, chosen)
     residuals, members = _gather_residuals(frame, members)
     residuals, members = shorten_large_sets(residuals, members, frame.counts)

@@ -39,21 +39,21 @@ class SetBatch:
 
 
 def list_members(classes: list[ClassRows], chosen: list[Tensor]) -> tuple[Members, Tensor]:
-    """One set for each unit with a `chosen` row: its group in every class, and those of its look-alikes.
+    """One set for each unit with a `chosen` row: its group in every class, and those of its near neighbours.
 
     Rows are numbered through all classes. Also returns the set of each chosen row.
     """
     device = chosen[0].device
     owners = torch.repeat_interleave(torch.tensor([len(each.rows) for each in classes], device=device))
-    units, alike, scored_rows = [], [torch.zeros(0, 2, dtype=torch.int64, device=device)], []
+    units, neighbours, scored_rows = [], [torch.zeros(0, 2, dtype=torch.int64, device=device)], []
     rows_before = units_before = 0
     for each, index in zip(classes, chosen, strict=True):
         units.append(each.units + units_before)
         scored_rows.append(index + rows_before)
-        if each.alike is not None:
-            alike.append(each.alike + units_before)
+        if each.neighbours is not None:
+            neighbours.append(each.neighbours + units_before)
         rows_before, units_before = rows_before + len(each.rows), units_before + int(each.units[-1]) + 1
-    unit_of, links, scored = torch.cat(units), torch.cat(alike), torch.cat(scored_rows)
+    unit_of, links, scored = torch.cat(units), torch.cat(neighbours), torch.cat(scored_rows)
 
     # A group's hash is odd, so even numbers can stand for the rows that have no group.
     groups = torch.cat([each.groups for each in classes])

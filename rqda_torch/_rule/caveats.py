@@ -1,7 +1,9 @@
 """What must be known of a fit before its estimates are trusted, in words for warnings and reports."""
 
+import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from rqda_torch._rule.evidence import HeldOutEvidence
@@ -36,13 +38,22 @@ def fit_caveats(fit: Fit, names: Sequence[object]) -> list[str]:
             f"{named(lone)} only one distinct row or one group, and will be scored with the pooled "
             "covariance. Nothing of it can be left out, so a recall from the training rows is a guess"
         )
-    if related := _among(fit, names, fit.related):
+    if related := _among(fit, names, fit.dependence.related):
         caveats.append(
-            f"{named(related)} related rows, such as near copies, views of one thing, or blends (SMOTE). "
-            "The fit allows for those that it found, but may have missed some. Pass groups= to say which "
-            "rows belong together, and do not oversample: the head needs none"
+            f"{named(related)} related rows, such as near copies, views of one thing, or synthetic rows. "
+            f"The fit allows for those that it found, but may have missed some. {_at_stake(fit)}"
+            "Pass groups= to say which rows belong together, and do not oversample: the head needs none"
         )
     return caveats + estimate_caveats(fit, names)
+
+
+def _at_stake(fit: Fit) -> str:
+    """A sentence with both estimates, or nothing if the naive one is unknown."""
+    if math.isnan(naive := fit.naive_error()):
+        return ""
+    error = float(fit.class_errors(fit.evidence.biases(torch.ones_like(fit.priors))).nanmean())
+    allowed = "NaN" if math.isnan(error) else f"{error:.1%}"
+    return f"It estimates a balanced error of {allowed}; with the rows taken as independent, {naive:.1%}. "
 
 
 def estimate_caveats(fit: Fit, names: Sequence[object]) -> list[str]:
@@ -64,7 +75,7 @@ def estimate_caveats(fit: Fit, names: Sequence[object]) -> list[str]:
         caveats.append(
             f"{named(unseen)} no calibration rows, so no recall; the estimated error covers the others"
         )
-    if evidence.doubt > 0.1:
+    if evidence.doubt.min() > 0.1:
         caveats.append(
             "the estimated error rests on very few independent rows, so it was moved towards that of a "
             "guess, and may still be far off"

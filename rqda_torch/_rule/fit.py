@@ -1,11 +1,13 @@
 """Everything that a fitted head knows."""
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 
 import torch
 from torch import Tensor
 
+from rqda_torch._rule.dependence import Dependence
 from rqda_torch._rule.distances import Rule
 from rqda_torch._rule.evidence import Determinants, GaussianEvidence, HeldOutEvidence
 
@@ -35,7 +37,7 @@ class Fit:
     allowances: Tensor  # (K,): biases / slope with equal priors, as the training rows set them
     candidates: Tensor  # (C, 4): κ, γ₀, loss, estimated error
     independent: Tensor  # (K,): the effective number of independent rows
-    related: Tensor  # (K,), bool: the classes in which the fit found related rows by itself
+    dependence: Dependence
     cut: Tensor  # (), int64: the directions that a class keeps, or 0 for all
     source: Tensor  # (), int64: a `Source`
 
@@ -58,3 +60,8 @@ class Fit:
         errors = self.class_errors()
         known = ~errors.isnan()
         return float(self.priors[known] @ errors[known] / self.priors[known].sum())
+
+    def naive_error(self) -> float:
+        """The balanced error that would be estimated if the related rows were independent; else NaN."""
+        errors = self.dependence.naive_errors
+        return math.nan if self.source == Source.CALIBRATION else float(errors[errors >= 0].mean())

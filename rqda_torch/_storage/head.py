@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rqda_torch._rule.dependence import Dependence
 from rqda_torch._rule.distances import Rule
 from rqda_torch._rule.evidence import Determinants, GaussianEvidence, HeldOutEvidence
 from rqda_torch._rule.fit import Fit
@@ -24,7 +25,6 @@ _FIT = {
     "allowances": "allowances",
     "candidates": "candidates",
     "independent": "independent",
-    "related": "related",
     "cut": "cut",
     "estimate_source": "source",
 }
@@ -38,6 +38,15 @@ _RULE = {
     "rule_factors": "factors",
     "rule_complete": "complete",
     "rule_scales": "scales",
+}
+# The columns of the entry "related", `(K, 6)`, with the dtypes of their fields.
+_DEPENDENCE = {
+    "related": torch.bool,
+    "real_rows": torch.int64,
+    "blocked": torch.bool,
+    "thresholds": torch.float64,
+    "thinned": torch.bool,
+    "naive_errors": torch.float64,
 }
 _HELD_OUT = {
     "held_out_logits": "logits",
@@ -55,7 +64,7 @@ _EVIDENCE: dict[str, tuple[Any, dict[str, str]]] = {
     "paper": (GaussianEvidence, _GAUSSIAN),
     "standard": (Determinants, _DETERMINANTS),
 }
-NAMES = ("estimator", *_FIT, *_RULE, *_HELD_OUT, *_GAUSSIAN, *_DETERMINANTS)
+NAMES = ("estimator", *_FIT, "related", *_RULE, *_HELD_OUT, *_GAUSSIAN, *_DETERMINANTS)
 
 
 def write_fit(fit: Fit | None) -> dict[str, Tensor]:
@@ -63,6 +72,9 @@ def write_fit(fit: Fit | None) -> dict[str, Tensor]:
     entries = {name: torch.empty(0, dtype=torch.float64, device="cpu") for name in NAMES}
     if fit is not None:
         entries["estimator"] = torch.tensor(ESTIMATORS.index(fit.estimator), device="cpu")
+        entries["related"] = torch.stack(
+            [getattr(fit.dependence, field).double() for field in _DEPENDENCE], 1
+        )
         for part, names in ((fit, _FIT), (fit.rule, _RULE), (fit.evidence, _EVIDENCE[fit.estimator][1])):
             entries |= {name: getattr(part, field) for name, field in names.items()}
     return entries
@@ -74,4 +86,10 @@ def read_fit(read: Callable[[str], Tensor], device: torch.device, copy: bool) ->
 
     estimator = ESTIMATORS[int(read("estimator"))]
     evidence, names = _EVIDENCE[estimator]
-    return Fit(estimator, Rule(**fields(_RULE)), evidence(**fields(names)), **fields(_FIT))
+    columns = zip(_DEPENDENCE.items(), read("related").detach().T, strict=True)
+    dependence = Dependence(
+        **{field: column.to(device, dtype, copy=True) for (field, dtype), column in columns}
+    )
+    return Fit(
+        estimator, Rule(**fields(_RULE)), evidence(**fields(names)), dependence=dependence, **fields(_FIT)
+    )

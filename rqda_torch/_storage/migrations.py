@@ -5,10 +5,28 @@ from torch import Tensor
 
 from rqda_torch._rule.evidence import class_sums
 from rqda_torch._storage.envelope import SealedState
-from rqda_torch._storage.head import ESTIMATORS
+from rqda_torch._storage.head import ESTIMATORS, NAMES
 
 
-def head_from_format_1(saved: SealedState) -> dict[str, Tensor]:
+def head_entries(saved: SealedState, fitted: bool) -> dict[str, Tensor]:
+    """The entries of a saved head of any format, as those of the current one."""
+    if saved.version == 1:
+        entries = _head_from_format_1(saved) if fitted else {}
+    else:
+        entries = {name: saved[name] for name in NAMES}
+    if fitted and saved.version < 3:
+        entries["related"] = _related_from_format_2(entries["related"])
+    return entries
+
+
+def _related_from_format_2(related: Tensor) -> Tensor:
+    """Format 2 kept only which classes had related rows, `(K,)`."""
+    flags, zeros = related.double(), torch.zeros_like(related, dtype=torch.float64)
+    return torch.stack([flags, zeros, zeros, zeros, flags, zeros - 1], 1)
+
+
+def _head_from_format_1(saved: SealedState) -> dict[str, Tensor]:
+    """As entries of format 2."""
     same = ("estimator", "counts", "gammas", "pooling", "slope", "tau", "priors", "biases", "candidates")
     counts = saved["counts"][saved["counts"] > 0]
     zero = torch.zeros((), dtype=torch.int64, device=counts.device)

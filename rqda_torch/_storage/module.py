@@ -12,7 +12,7 @@ from rqda_torch._rule.scorer import Scorer
 from rqda_torch._storage.envelope import FORMAT_VERSION, SealedState, seal, with_saved_dtypes
 from rqda_torch._storage.head import NAMES, read_fit, write_fit
 from rqda_torch._storage.inbox import Inbox
-from rqda_torch._storage.migrations import head_from_format_1
+from rqda_torch._storage.migrations import head_entries
 from rqda_torch._storage.snapshots import ADVICE, Snapshot, outlive_spawn
 
 _FOLDER = "saved."  # In a state_dict, before every name but the version's. Format 1 had none.
@@ -98,10 +98,7 @@ class FitModule(nn.Module):
     def _open(self, saved: SealedState) -> Fit | None:
         in_features, num_classes, fitted = saved["sizes"].tolist()
         self._check_sizes(in_features, num_classes, "the saved head has")
-        if saved.version == 1:
-            entries = head_from_format_1(saved) if fitted else {}
-        else:
-            entries = {name: saved[name] for name in NAMES}
+        entries = head_entries(saved, fitted)
         if not fitted:
             return None
         device = torch.device("cpu") if self._device.type == "meta" else float64_device(self._device)

@@ -136,6 +136,7 @@ def test_bad_queries():
     assert head.predict_proba(changed(X, (7, 3), np.nan)).isnan().any(1).nonzero().tolist() == [[7]]
 
 
+@pytest.mark.filterwarnings("ignore:class 0 has related rows")  # Rows on a line are mixtures of two.
 @pytest.mark.parametrize("estimator", ["loo", "rmt", "paper"])
 @pytest.mark.parametrize("fault", ["line", "constant", "repeated", "wide"])
 def test_degenerate_features_fit_normally(fault, estimator):

@@ -113,7 +113,7 @@ def test_every_damaged_entry_is_refused_by_name(damage):
 def test_a_newer_format_or_another_head_is_refused():
     head = fitted(ROWS, LABELS)
     for state, message in (
-        (head.state_dict() | {"format_version": torch.tensor(3)}, "format version 3.*upgrade"),
+        (head.state_dict() | {"format_version": torch.tensor(99)}, "format version 99.*upgrade"),
         (fitted(ROWS[:, :9], LABELS).state_dict(), "in_features=9"),
         (StandardRQDAHead(10, 2).fit(ROWS, LABELS).state_dict(), "'standard' rule"),
     ):

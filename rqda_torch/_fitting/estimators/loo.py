@@ -26,7 +26,7 @@ def tune(frame: Frame, gamma: float | None, pooling: float | None, max_rank: int
     is_tiny = gamma is None and all(len(each.rows) <= _TOO_FEW_TO_TUNE for each in frame.classes)
     if is_tiny or not any(each.can_hold_out for each in frame.classes):
         return default.tune(frame, pooling)
-    sample, given_pooling = build_sample(frame, frame.classes, list(choose_rows(frame))), pooling
+    sample, given_pooling = build_sample(frame, list(choose_rows(frame))), pooling
     objective = balanced_objective(sample, nearest_rivals(frame, sample, 1.0 if pooling is None else pooling))
     candidates = frame.means.new_zeros(0, 4)
     if pooling is None:

@@ -1,0 +1,137 @@
+"""Blocked leave-one-out: a row leaves together with its near neighbours in its class.
+
+This is h-block cross-validation (Burman, Chow and Nolan, 1994), with similarity in place of time. The
+similarity of whitened residuals u and v is log(|u + v| / |u - v|). Among independent rows it is about
+symmetric, so how unlike a row's opposite is shows how alike two rows can be by chance.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rqda_torch._fitting.classes import ClassRows
+from rqda_torch._fitting.dependence.batches import BATCH_VALUES, ClassBatch, class_batches
+from rqda_torch._fitting.frame import Frame
+
+_POOLING = 3.0  # κ. Without whitening, a few strong directions would make many rows alike.
+_WHITENED_AXES = 128  # The leading ones. Whitening all would cost as much as the rest of a large fit.
+# Similarities, as multiples of chance. The nearest row is at about 2 in ordinary data, and above 4 in views.
+_EVIDENCE, _NEIGHBOUR = 3.0, 2.0
+_PROBES = 64  # Rows of a class that are tested.
+_FALSE_ALARMS = 0.05  # At most, even if half of all independent rows had such a neighbour.
+_MOST_NEIGHBOURS, _MOST_LEFT_OUT = 128, 0.6  # Of a row; and as a share of its class.
+
+
+def find_thresholds(frame: Frame) -> Tensor:
+    """`(K,)`: the similarity above which two rows of a class are near neighbours; infinite for no blocks.
+
+    A class gets blocks if most of its rows have a neighbour far beyond chance. That must be significant, in
+    some class or in all of them together.
+    """
+    table = frame.counts.new_zeros(len(frame.classes), 3)
+    for batch in _whitened(frame, _comparable(frame)):
+        table[batch.positions] = _probe(batch)
+    excess, probes = (torch.cat([column, column.sum(0, keepdim=True)]) for column in table.T[:2])
+    is_significant = excess > (probes / 2 * math.log(len(probes) / _FALSE_ALARMS)).sqrt()  # Hoeffding's bound
+    return torch.where((excess[:-1] > 0) & is_significant.any(), table[:, 2], torch.inf)
+
+
+def with_blocks(frame: Frame, thresholds: Tensor) -> list[ClassRows]:
+    """The frame's classes, with their near neighbours linked.
+
+    A class with blocks keeps only its sample: neighbours outside that could not be left out.
+    """
+    classes, is_blocked = list(frame.classes), thresholds.isfinite().tolist()
+    for batch in _whitened(frame, [k for k in _comparable(frame) if is_blocked[k]]):
+        weights = torch.nn.utils.rnn.pad_sequence([classes[k].weights for k in batch.positions], True)
+        for k, links in zip(
+            batch.positions, _links(batch, weights, thresholds[batch.positions]), strict=True
+        ):
+            sample = classes[k] if classes[k].dropped is None else classes[k].only(slice(None))
+            classes[k] = replace(sample, neighbours=links if len(links) else None)
+    return classes
+
+
+def _comparable(frame: Frame) -> list[int]:
+    return [k for k, each in enumerate(frame.classes) if len(each.rows) > 2 and each.can_hold_out]
+
+
+def _whitened(frame: Frame, positions: list[int]) -> Iterator[ClassBatch]:
+    """Batches with the leading pooled axes scaled by (1 + κλ)^(-1/2), relative to the other axes."""
+    # Fewer rows than features get a smaller κ, or their own covariance would flatten them.
+    pooling = _POOLING * min(sum(each.count for each in frame.classes) / len(frame.centre), 1)
+    variances, order = frame.pooled.sort(descending=True)
+    rest = variances[_WHITENED_AXES:][:1].sum()
+    removed = 1 - ((1 + pooling * rest) / (1 + pooling * variances[:_WHITENED_AXES])).sqrt()
+    axes = frame.axes[:, order[:_WHITENED_AXES]]
+    for batch in class_batches(frame, positions):
+        flat = batch.residuals.flatten(0, 1)
+        flat.addmm_(flat @ axes * removed, axes.T, alpha=-1)
+        yield batch
+
+
+def _similarities(batch: ClassBatch, rows: Tensor) -> Tensor:
+    """`(B, m, n)`, of the `rows` `(B, m)` with all; NaN within a unit, and for padding."""
+    lengths = torch.linalg.vector_norm(batch.residuals, dim=2).square()
+    products = batch.residuals.take_along_dim(rows[..., None], 1) @ batch.residuals.mT
+    sums = (lengths.gather(1, rows)[..., None] + lengths[:, None]).clamp_(min=1e-300)
+    own = batch.units.gather(1, rows)[..., None]
+    is_void = (own == batch.units[:, None]) | (own < 0) | ~batch.is_row[:, None]
+    return products.div_(sums).mul_(2).clamp_(-1 + 1e-12, 1 - 1e-12).atanh_().masked_fill_(is_void, torch.nan)
+
+
+def _probe(batch: ClassBatch) -> Tensor:
+    """`(B, 3)`: how many more than half of the probes have a close neighbour; the probes; the threshold."""
+    sizes = batch.is_row.sum(1, keepdim=True)
+    probes = sizes.clamp(max=_PROBES)
+    steps = torch.arange(min(_PROBES, batch.units.shape[1]), device=sizes.device)
+    # Evenly spaced by length, which the order of the rows cannot change. Padding sorts last.
+    order = batch.residuals.norm(dim=2).masked_fill(~batch.is_row, torch.inf).argsort(stable=True)
+    rows = order.gather(1, torch.where(steps < probes, (2 * steps + 1) * sizes // (2 * probes), steps))
+    similarities = _similarities(batch, rows)
+
+    # Centring makes the rows of a small class unlike each other.
+    among_probes = similarities.take_along_dim(rows[:, None], 2).flatten(1)
+    typical = among_probes.nanquantile(0.5, 1, keepdim=True).clamp(max=0)
+    opposites = similarities.nan_to_num(torch.inf).amin(2).masked_fill(steps >= probes, torch.nan)
+    chance = (typical - opposites.nanquantile(0.5, 1, keepdim=True)).clamp(min=1e-6)
+    hits = (similarities > (typical + _EVIDENCE * chance)[..., None]).any(2).sum(1, keepdim=True)
+    return torch.cat([hits - probes / 2, probes, typical + _NEIGHBOUR * chance], 1)
+
+
+def _links(batch: ClassBatch, weights: Tensor, thresholds: Tensor) -> tuple[Tensor, ...]:
+    """For each class, sorted pairs `(L, 2)` of a unit and a near neighbour of it."""
+    count, size = batch.units.shape
+    # Units are numbered through the batch, at `size` a class.
+    units = batch.units.clamp(min=0) + size * torch.arange(count, device=weights.device)[:, None]
+    chunks = (
+        torch.arange(size, device=weights.device)
+        .expand(count, -1)
+        .split(max(1, BATCH_VALUES // (count * size)), 1)
+    )
+    is_near = torch.cat(
+        [_similarities(batch, rows) > thresholds[:, None, None] for rows in chunks], 1
+    ).float()
+    found = []
+    for rows, direct in zip(chunks, is_near.split(chunks[0].shape[1], 1), strict=True):
+        is_far = torch.baddbmm(direct, direct, is_near) == 0  # Not within two steps.
+        similarities = _similarities(batch, rows).nan_to_num_(-torch.inf).masked_fill_(is_far, -torch.inf)
+        values, others = similarities.topk(min(_MOST_NEIGHBOURS, size))
+        k, i, j = values.isfinite().nonzero().T
+        found.append((units[k, rows[k, i]] * count * size + units[k, others[k, i, j]], values[k, i, j]))
+    keys, values = map(torch.cat, zip(*found, strict=True))
+    keys, inverse = keys.unique(return_inverse=True)
+    values = values.new_full(keys.shape, -torch.inf).scatter_reduce_(0, inverse, values, "amax")
+    keys = keys[values.argsort(descending=True, stable=True)]
+    first, order = (keys // (count * size)).sort(stable=True)
+    second = keys[order] % (count * size)
+
+    # Each unit keeps its closest neighbours, as long as enough of the class stays in place.
+    unit_weights = weights.new_zeros(count * size).index_put_((units.flatten(),), weights.flatten(), True)
+    running = torch.cat([weights.new_zeros(1), unit_weights[second].cumsum(0)])
+    left_out = unit_weights[first] + running[1:] - running[torch.searchsorted(first, first)]
+    pairs = torch.stack([first, second], 1)[left_out <= _MOST_LEFT_OUT * weights.sum(1)[first // size] + 1e-6]
+    return (pairs % size).split((pairs[:, 0] // size).bincount(minlength=count).tolist())

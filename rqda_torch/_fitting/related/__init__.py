@@ -1,1 +1,0 @@
-"""Find rows that are not independent, where no groups say so. `search` lists the steps."""
