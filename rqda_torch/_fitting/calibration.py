@@ -21,6 +21,7 @@ class Objective:
     weights: Tensor  # (N,), summing to 1 / K in each class
     rows: float  # the effective size of that balanced sample
     ridges: Tensor  # (K,): how firmly each bias is tied to Theorem 3's
+    votes: Tensor  # (N,), summing to 1: the weights by which candidates are compared
     tied_to_zero: bool = False  # instead
 
 

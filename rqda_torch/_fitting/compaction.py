@@ -87,8 +87,8 @@ def fewest_that_will_do(trial: Trial, objective: Objective) -> int:
     times, so there the doubt counts for the smaller.
     """
     excess = trial.briers - trial.briers[-1]
-    mean = excess @ objective.weights
-    noise = ((excess - mean[:, None]).square() @ objective.weights / objective.rows).sqrt()
+    mean = excess @ objective.votes
+    noise = ((excess - mean[:, None]).square() @ objective.votes / objective.rows).sqrt()
     better = (mean + _CLEARLY * noise < 0).nonzero()[:, 0].tolist()
     noise[-2:] *= -0.5
     worse = (mean + noise > _TOLERATED_LOSS * trial.losses[-1]) | (trial.slopes == 0)

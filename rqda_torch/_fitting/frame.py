@@ -1,6 +1,7 @@
 """The classes in the principal axes of their pooled covariance, where whitening is a rescaling."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import accumulate
 
 import torch
@@ -11,6 +12,7 @@ from rqda_torch._fitting.classes import ClassRows
 
 _CACHED_VALUES = 2**24
 _BLOCK_ROWS = 512
+TOO_FEW_TO_TUNE = 3  # Independent rows. Without one of so few, a class is another class.
 _DROWNING = 100  # Times the upper quartile of the column variances. Pretrained features reach about 20.
 
 
@@ -36,6 +38,16 @@ class Frame:
     def is_small(self) -> bool:
         """Whether all rotated rows can be kept for the next step that needs them."""
         return bool(self.counts.sum() * len(self.pooled) <= _CACHED_VALUES)
+
+    @cached_property
+    def is_stray(self) -> Tensor:
+        """`(K,)`: the classes that are too small to have a say in the tuning, if two others can do it."""
+        is_tiny = self.independent <= TOO_FEW_TO_TUNE
+        return is_tiny & ((~is_tiny).sum() >= 2)
+
+    def with_rarest_among(self, candidates: Tensor) -> "Frame":
+        """The frame whose `rarest` class is one of those in the mask `candidates` `(K,)`."""
+        return replace(self, rarest=_rarest(self.classes, (self.independent * candidates).tolist()))
 
     def residuals(self, k: int) -> Tensor:
         """The kept rows of class k less its mean, `(n, d)`. The caller must not change them.

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from rqda_torch._fitting.calibration import Objective, calibrate
+from rqda_torch._fitting.frame import Frame
 from rqda_torch._fitting.rivals import Rivals
 from rqda_torch._fitting.sample import Sample
 from rqda_torch._progress import track
@@ -26,11 +27,12 @@ class Trial:
     errors: Tensor  # (G,): balanced error, by counting
 
 
-def balanced_objective(sample: Sample, rivals: Rivals) -> Objective:
+def balanced_objective(frame: Frame, sample: Sample, rivals: Rivals) -> Objective:
     classes = rivals.classes
-    rows = balanced_rows(sample.rows)
+    rows = balanced_rows(sample.rows * ~frame.is_stray)
     ridges = torch.full_like(sample.rows, _LEAST_RIDGE / classes)
-    return Objective(rivals, sample.weights / classes, rows, ridges)
+    votes = sample.weights * ~frame.is_stray[sample.owners]
+    return Objective(rivals, sample.weights / classes, rows, ridges, votes=votes / votes.sum())
 
 
 def judge(distances: Tensor, objective: Objective) -> Trial:
@@ -46,7 +48,7 @@ def judge(distances: Tensor, objective: Objective) -> Trial:
         biases.append(bias)
         briers.append(1 - 2 * own + (masses * probabilities).sum(1))
         mistakes.append(torch.where(slope[:, None] > 0, (own < probabilities.amax(1)).to(own), 1 - own))
-    brier, weights = torch.cat(briers), objective.weights
+    brier, weights = torch.cat(briers), objective.votes
     return Trial(torch.cat(slopes), torch.cat(biases), brier, brier @ weights, torch.cat(mistakes) @ weights)
 
 

@@ -25,7 +25,9 @@ def recalibrate(fit: Fit, distances: Tensor, owners: Tensor, weights: Tensor, gr
     rows = effective_rows(weights, owners, sets, classes)
     slope, offsets = _slope_and_offsets(fit, distances, owners, weights, rows)
     everyone = torch.arange(classes, device=owners.device).expand_as(distances)
-    evidence = HeldOutEvidence.nearest(offsets - slope * distances, everyone, owners, weights, offsets, rows)
+    evidence = HeldOutEvidence.nearest(
+        offsets - slope * distances, everyone, owners, weights, offsets, rows, balanced_rows(rows)
+    )
     return replace(
         fit,
         evidence=evidence,
@@ -74,5 +76,5 @@ def _objective(scores: Tensor, owners: Tensor, weights: Tensor, rows: Tensor) ->
     if count < classes:
         rivals = Rivals.of([scores], owners, classes, count)
     ridges = torch.full_like(rows, 1 / (_OWN_SPREAD**2 * total))
-    objective = Objective(rivals, weights / classes, total, ridges, tied_to_zero=True)
+    objective = Objective(rivals, weights / classes, total, ridges, weights / classes, tied_to_zero=True)
     return objective, scores.gather(1, rivals.table.T).T - scores.min()

@@ -33,7 +33,7 @@ def held_out_distances(
     pooling, gammas = float(fit.pooling) * frame.variance, fit.gammas[None] * frame.variance
     cuts = [int(fit.cut)] if fit.cut else []
     tables = ScoreTables(frame, sample, rivals, pooling, gammas, cuts, keep=0)
-    distances = tables.cut(0, fit.rule.scales.expand(len(cuts) + 1, -1))[0].T
+    distances = tables.measured(0, fit.rule.scales.expand(len(cuts) + 1, -1))[0].T
 
     hashes = torch.cat([content_hash(chunk) for _, chunk in batch.chunks()])
     result = distances.new_full((len(hashes), len(frame.classes)), torch.nan)

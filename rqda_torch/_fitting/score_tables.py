@@ -21,7 +21,7 @@ def pooled_distances(frame: Frame, sample: Sample, rivals: Rivals, poolings: Ten
         scorer, scores = HeldOutScorer(frame, sample, some), some.new_empty(len(some), *rivals.table.shape)
         for k, rows, slots in rivals.pairs("tuning"):
             scores[:, slots, rows] = scorer.pooled(k, rows)
-        tables.append(_as_distances(frame, rivals, scores, scores.take_along_dim(rivals.own, 1)[:, 0]))
+        tables.append(_for_tuning(frame, rivals, scores, _own(rivals, scores)))
     return torch.cat(tables)
 
 
@@ -46,20 +46,20 @@ class ScoreTables:
         self._own_pooled = gammas.new_zeros(1, len(sample.owners))
         self.spectra: list[Spectrum] = []
         scorer = HeldOutScorer(frame, sample, gammas.new_tensor([pooling]))
-        any_lone = not all(each.can_hold_out for each in frame.classes)
+        any_tiny = bool(_is_tiny(frame).any())
         for k, rows, slots in rivals.pairs("cross-validating"):
             spectrum = decompose(frame, k, pooling)
             self._scores[:, :, slots, rows] = compaction.cut_scores(
                 scorer, k, rows, spectrum, gammas[:, k], cuts
             )
             self.spectra.append(spectrum if keep is None else spectrum.leading(keep))
-            if any_lone:
+            if any_tiny:
                 own = rows[sample.owners[rows] == k]
                 self._own_pooled[:, own] = scorer.pooled(k, own)
 
     def whole(self) -> Tensor:
         """The distances of each setting with all directions, `(G, M, N)`."""
-        return _as_distances(self._frame, self._rivals, self._scores[:, -1], self._own_pooled)
+        return _for_tuning(self._frame, self._rivals, self._scores[:, -1], self._own_pooled)
 
     def restoring_scales(self, setting: int) -> Tensor:
         """`(C + 1, K)` factors that give each cut q its whole mean over the rows that the class rivals."""
@@ -68,19 +68,53 @@ class ScoreTables:
 
     def cut(self, setting: int, scales: Tensor) -> Tensor:
         """The distances of one setting at each cut and then whole, `(C + 1, M, N)`, with q times `scales`."""
-        scores = self._scores[setting] * self._rivals.spread(scales)
-        return _as_distances(self._frame, self._rivals, scores, self._own_pooled)
+        return _for_tuning(self._frame, self._rivals, self._scaled(setting, scales), self._own_pooled)
+
+    def for_estimate(self, setting: int, scales: Tensor) -> Tensor:
+        """As `cut`, but the rows of a stray class keep their own distances, however large."""
+        scores = self._scaled(setting, scales)
+        return _with_own(
+            self._rivals, scores, _own_scores(self._frame, self._rivals, scores, self._own_pooled)[0]
+        )
+
+    def measured(self, setting: int, scales: Tensor) -> Tensor:
+        """As `cut`, but exactly what leaving out gives, in every class."""
+        return self._scaled(setting, scales).clamp_(min=0).sqrt_()
+
+    def _scaled(self, setting: int, scales: Tensor) -> Tensor:
+        return self._scores[setting] * self._rivals.spread(scales)
 
 
-def _as_distances(frame: Frame, rivals: Rivals, scores: Tensor, own_pooled: Tensor) -> Tensor:
-    """√q. `own_pooled` `(G, N)` are the scores of the rows in their own classes at γ = 0.
+def _is_tiny(frame: Frame) -> Tensor:
+    return frame.is_stray | (frame.independent <= 1)
 
-    A class of one row or one group cannot spare it, so its own score is that of two typical rows from one
-    another.
-    """
-    sizes, own = frame.independent[rivals.owners], scores.take_along_dim(rivals.own, 1)[:, 0]
-    lone = sizes <= 1
-    if lone.any() and not lone.all():
-        typical = (own_pooled * (sizes - 1) / sizes)[:, ~lone].mean(1, keepdim=True)
-        own = torch.where(lone, 2 * typical, own)
+
+def _own(rivals: Rivals, scores: Tensor) -> Tensor:
+    return scores.take_along_dim(rivals.own, 1)[:, 0]
+
+
+def _with_own(rivals: Rivals, scores: Tensor, own: Tensor) -> Tensor:
     return scores.scatter(1, rivals.own.expand(len(scores), 1, -1), own[:, None]).clamp_(min=0).sqrt_()
+
+
+def _for_tuning(frame: Frame, rivals: Rivals, scores: Tensor, own_pooled: Tensor) -> Tensor:
+    """√q. A wide tiny class is shrunk halfway to a typical one, lest its bias take others' rows."""
+    own, typical = _own_scores(frame, rivals, scores, own_pooled)
+    return _with_own(rivals, scores, torch.where(own > typical, (own * typical).sqrt(), own))
+
+
+def _own_scores(frame: Frame, rivals: Rivals, scores: Tensor, own_pooled: Tensor) -> tuple[Tensor, Tensor]:
+    """The q `(G, N)` that new rows would get in their own classes: as measured, and at a typical spread.
+
+    The two differ only in tiny classes. `own_pooled` `(G, N)` are the rows' held-out q at γ = 0. The noise
+    in a mean of n rows multiplies q by 1 + 1 / n, so leaving a row out of a tiny class overstates q.
+    """
+    own, is_tiny = _own(rivals, scores), _is_tiny(frame)[rivals.owners]
+    if is_tiny.all() or not is_tiny.any():
+        return own, own
+    sizes, counts = frame.independent[rivals.owners], frame.counts[rivals.owners]
+    spread = (own_pooled * (1 - 1 / sizes))[:, ~is_tiny].mean(1, keepdim=True)
+    typical = spread * (1 + 1 / sizes)
+    # A single group cannot be left out. Its rows' q is the part of the spread that its mean is free of.
+    expected = torch.where(sizes > 1, own * (1 - counts**-2), (typical - own).maximum(spread))
+    return torch.where(is_tiny, expected, own), torch.where(is_tiny, typical, own)

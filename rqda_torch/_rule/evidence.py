@@ -30,16 +30,26 @@ class HeldOutEvidence:
     weights: Tensor  # (N,), summing to 1 in each class
     offsets: Tensor  # (K,): the biases in those logits
     rows: Tensor  # (K,): the effective number of independent rows behind each class's estimate; may be 0
-    doubt: Tensor  # (): how far the errors are moved towards those of a guess, from 0 to 1
+    doubt: Tensor  # (K,) or (): how far the errors are moved towards those of a guess, from 0 to 1
 
     @classmethod
     def nearest(
-        cls, logits: Tensor, classes: Tensor, owners: Tensor, weights: Tensor, offsets: Tensor, rows: Tensor
+        cls,
+        logits: Tensor,
+        classes: Tensor,
+        owners: Tensor,
+        weights: Tensor,
+        offsets: Tensor,
+        rows: Tensor,
+        size: float,
     ) -> "HeldOutEvidence":
-        """Keep, of the `logits` `(N, M)` of `classes` `(N, M)`, those that could decide a row."""
+        """Keep, of the `logits` `(N, M)` of `classes` `(N, M)`, those that could decide a row.
+
+        `size` is the effective size of the balanced sample that the biases were fitted to.
+        """
         own_first = logits.masked_fill(classes == owners[:, None], torch.inf)
         kept = own_first.topk(min(_KEPT_CLASSES, logits.shape[1])).indices
-        doubt = rows.new_tensor(max(1 - balanced_rows(rows) / FEW_ROWS, 0) ** 2 if logits.any() else 0)
+        doubt = torch.full_like(rows, max(1 - size / FEW_ROWS, 0) ** 2 if logits.any() else 0)
         return cls(logits.gather(1, kept), classes.gather(1, kept).int(), weights, offsets, rows, doubt)
 
     @classmethod

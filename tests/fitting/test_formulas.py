@@ -128,7 +128,7 @@ def test_calibration_agrees_with_a_general_optimiser(guess):
         return weights.numpy() @ (logsumexp(logits, 1) - logits[np.arange(100), owners])
 
     expected = minimize(loss, np.zeros(3), tol=1e-12).x
-    objective = Objective(Rivals.everyone(owners, 3), weights, 1e12, weights.new_full((3,), 1e-9))
+    objective = Objective(Rivals.everyone(owners, 3), weights, 1e12, weights.new_full((3,), 1e-9), weights)
     slopes, biases, _ = calibrate(distances.T[None], objective, guess)
     assert_close([slopes[0], *(biases[0, :2] - biases[0, 2])], expected, 1e-4)
 

@@ -1,12 +1,14 @@
 """Choose κ, γ₀, the rank and the biases from held-out scores, which assume no distribution."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from rqda_torch._fitting import compaction
 from rqda_torch._fitting.calibration import Objective
 from rqda_torch._fitting.estimators import Tuning, default
-from rqda_torch._fitting.frame import Frame
+from rqda_torch._fitting.frame import TOO_FEW_TO_TUNE, Frame
 from rqda_torch._fitting.judge import Trial, balanced_objective, beliefs, judge
 from rqda_torch._fitting.rivals import nearest_rivals
 from rqda_torch._fitting.sample import Sample, build_sample, choose_rows
@@ -17,28 +19,24 @@ from rqda_torch._rule.evidence import HeldOutEvidence
 # The grids are densest where pretrained features end up, so they act as the prior of the choice.
 _POOLINGS = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0, 1e4)  # κ s
 _RATIOS = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # γ₀ / κ
-_TOO_FEW_TO_TUNE = 3  # Rows a class. Without one of so few, a class is another class.
 _TOO_FEW_TO_SEE = 10  # Rows a class, below which a real signal often fails to show.
 
 
 def tune(frame: Frame, gamma: float | None, pooling: float | None, max_rank: int | str | None) -> Tuning:
     """Choose κ with γ = 0, where a candidate needs no decomposition; then γ₀ at that κ; then the rank."""
-    is_tiny = gamma is None and all(len(each.rows) <= _TOO_FEW_TO_TUNE for each in frame.classes)
+    is_tiny = gamma is None and all(len(each.rows) <= TOO_FEW_TO_TUNE for each in frame.classes)
     if is_tiny or not any(each.can_hold_out for each in frame.classes):
         return default.tune(frame, pooling)
     sample, given_pooling = build_sample(frame, list(choose_rows(frame))), pooling
-    objective = balanced_objective(sample, nearest_rivals(frame, sample, 1.0 if pooling is None else pooling))
+    objective = balanced_objective(
+        frame, sample, nearest_rivals(frame, sample, 1.0 if pooling is None else pooling)
+    )
     candidates = frame.means.new_zeros(0, 4)
     if pooling is None:
         pooling, candidates = _choose_pooling(frame, sample, objective)
-        objective = balanced_objective(sample, nearest_rivals(frame, sample, pooling))
+        objective = balanced_objective(frame, sample, nearest_rivals(frame, sample, pooling))
 
-    grid = (
-        frame.counts.new_tensor(_RATIOS) * (pooling or 1.0)
-        if gamma is None
-        else frame.counts.new_tensor([gamma])
-    )
-    gammas = class_gammas(frame, decompose(frame, frame.rarest, pooling), grid, frame.independent - 1)
+    grid, gammas = _candidate_gammas(frame, gamma, pooling)
     cuts, keep_whole = compaction.candidate_ranks(
         compaction.highest_ranks(frame), len(frame.pooled), max_rank
     )
@@ -49,24 +47,40 @@ def tune(frame: Frame, gamma: float | None, pooling: float | None, max_rank: int
     candidates = torch.cat([candidates, _listed(torch.full_like(grid, pooling), grid, trial)])
     best = int((beliefs(trial, objective).cumsum(0) < 0.5).sum())  # the median
 
-    if trial.slopes[best] == 0 and objective.rows < _TOO_FEW_TO_SEE * len(frame.classes):
+    if trial.slopes[best] == 0 and objective.rows < _TOO_FEW_TO_SEE * (~frame.is_stray).sum():
         return default.tune(frame, given_pooling)
     scales = tables.restoring_scales(best)
     ranks: list[int | None] = [*cuts, None] if keep_whole else [*cuts]
-    distances = tables.cut(best, scales)
     if cuts and grid[best] > 0:
-        trial = judge(distances[: len(ranks)], objective)
+        trial = judge(tables.cut(best, scales)[: len(ranks)], objective)
         kept = compaction.fewest_that_will_do(trial, objective)
         version = kept
     else:
         kept, version = best, len(ranks) - 1
-    rank, distances, scales = ranks[version], distances[version], scales[version].clone()
+    distances = tables.for_estimate(best, scales)[version]
+    rank, scales = ranks[version], scales[version].clone()
 
     slope, offsets = trial.slopes[kept], trial.biases[kept].clone()
     table = objective.rivals.table
     logits = offsets[table] - slope * distances
-    evidence = HeldOutEvidence.nearest(logits.T, table.T, sample.owners, sample.weights, offsets, sample.rows)
+    evidence = HeldOutEvidence.nearest(
+        logits.T, table.T, sample.owners, sample.weights, offsets, sample.rows, objective.rows
+    )
+    # Nothing of a class of one row or one group was held out, so its recall is that of a guess.
+    evidence = replace(evidence, doubt=evidence.doubt.masked_fill(frame.independent <= 1, 1))
     return Tuning(pooling, tables.spectra, gammas[best], slope, evidence, candidates, scales, rank)
+
+
+def _candidate_gammas(frame: Frame, gamma: float | None, pooling: float) -> tuple[Tensor, Tensor]:
+    """The values of γ₀ to try, `(G,)`, and each class's γ at them, `(G, K)`."""
+    if gamma is None:
+        # Theorem 4 would hold every class to what a stray class can afford. So that one goes without.
+        grid, has_gamma = frame.counts.new_tensor(_RATIOS) * (pooling or 1.0), ~frame.is_stray
+    else:
+        grid, has_gamma = frame.counts.new_tensor([gamma]), torch.ones_like(frame.is_stray)
+    frame = frame.with_rarest_among(has_gamma)
+    gammas = class_gammas(frame, decompose(frame, frame.rarest, pooling), grid, frame.independent - 1)
+    return grid, torch.where(has_gamma, gammas, 0)
 
 
 def _choose_pooling(frame: Frame, sample: Sample, objective: Objective) -> tuple[float, Tensor]:
