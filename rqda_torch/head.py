@@ -41,6 +41,8 @@ class ImprovedRQDAHead(QuadraticHead):
         max_rank: Directions that each class keeps of its covariance. With "auto", "loo" keeps as few as
             its held-out scores allow, and the other estimators keep all. None gives the exact rule.
         ignore_index: Training rows with this label are skipped.
+        detect_related: Whether "loo" looks for synthetic rows and near neighbours, and allows for them. False
+            trusts the rows, and the groups if any, as given.
     """
 
     def __init__(
@@ -54,8 +56,12 @@ class ImprovedRQDAHead(QuadraticHead):
         priors: Any = "uniform",
         max_rank: int | str | None = "auto",
         ignore_index: int | None = -100,
+        detect_related: bool = True,
     ) -> None:
         super().__init__(in_features, num_classes, gamma, priors, ignore_index)
+        if detect_related not in (True, False):
+            raise TypeError(f"detect_related must be True or False, not {detect_related!r}")
+        self.detect_related = bool(detect_related)
         if estimator not in ("loo", "rmt", "paper"):
             raise ValueError(f'estimator must be "loo", "rmt" or "paper", not {estimator!r}')
         if estimator == "paper" and num_classes != 2:
@@ -212,7 +218,7 @@ class ImprovedRQDAHead(QuadraticHead):
 
     def extra_repr(self) -> str:
         own = f"estimator={self.estimator!r}, pooling={self.pooling!r}, max_rank={self.max_rank!r}"
-        return f"{super().extra_repr()}, {own}"
+        return f"{super().extra_repr()}, {own}" + ("" if self.detect_related else ", detect_related=False")
 
 
 class StandardRQDAHead(QuadraticHead):

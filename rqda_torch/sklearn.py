@@ -31,7 +31,10 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
         estimated_error_: The head's estimate of its error, weighted by the priors.
     """
 
-    max_rank: int | str | None = "auto"  # For classifiers that were pickled without it.
+    # For classifiers that were pickled without them.
+    max_rank: int | str | None = "auto"
+    detect_related: bool = True
+
     classes_: np.ndarray
     statistics_: ClassStatistics
 
@@ -44,6 +47,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
         priors: Any = "uniform",
         max_rank: int | str | None = "auto",
         device: str = "cpu",
+        detect_related: bool = True,
     ) -> None:
         self.estimator = estimator
         self.gamma = gamma
@@ -51,6 +55,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
         self.priors = priors
         self.max_rank = max_rank
         self.device = device
+        self.detect_related = detect_related
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit from scratch. Rows that share a value of `groups` are related. A failed fit changes nothing."""
@@ -147,6 +152,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
                 pooling=self.pooling,
                 priors=self._ordered_priors(),
                 max_rank=self.max_rank,
+                detect_related=self.detect_related,
             ).to(self.device)
             self.statistics_.update(X, np.searchsorted(self.classes_, y), sample_weight, groups=groups)
             if not incremental:

@@ -31,7 +31,7 @@ TRAINER_DEFAULTS = {
     "devices": 1,
     "default_root_dir": "runs",
 }
-_HEAD_SETTINGS = ("estimator", "gamma", "pooling", "priors", "max_rank", "class_names")
+_HEAD_SETTINGS = ("estimator", "gamma", "pooling", "priors", "max_rank", "detect_related", "class_names")
 
 
 def folder_defaults() -> dict[str, Any]:

@@ -123,5 +123,6 @@ def _held_out_scores(
         logits, ood_scores = head.held_out_logits_and_ood_score(rows, labels, groups=groups)
         return logits.cpu(), ood_scores.cpu()
     with warnings.catch_warnings(action="ignore"):
-        default = ImprovedRQDAHead(head.in_features, head.num_classes).fit(rows, labels, groups=groups)
+        default = ImprovedRQDAHead(head.in_features, head.num_classes, detect_related=head.detect_related)
+        default.fit(rows, labels, groups=groups)
     return default.held_out_logits(rows, labels, groups=groups).cpu(), None

@@ -123,7 +123,9 @@ class ImageModule(RQDAClassifierModule):
         old = self.head
         if width is None:
             width = self.backbone.out_features if isinstance(self.backbone, PooledStages) else old.in_features
-        settings: dict[str, Any] = {"gamma": old.gamma, "pooling": old.pooling, "max_rank": old.max_rank}
+        settings: dict[str, Any] = {
+            name: getattr(old, name) for name in ("gamma", "pooling", "max_rank", "detect_related")
+        }
         return ImprovedRQDAHead(width, classes, old.estimator, priors=priors, **settings).to(old.device)
 
 

@@ -57,6 +57,7 @@ class ImageClassifier(ImageModule):
             crop_mode ("whole" crops nothing), and levels (black and white in images of more than 8 bits).
         pretrained: False leaves the weights random, for a checkpoint to fill in.
         max_rank: Directions that each class keeps: "auto", a number, or None for all.
+        detect_related: Whether the head looks for related images that no groups name, and allows for them.
         stages: The stages, from 1 to 4, whose means are the features. By default, only the last.
         spreads: The stages whose standard deviations over the image are features too.
         centres: The stages whose means with more weight in the middle of the image are features too.
@@ -83,6 +84,7 @@ class ImageClassifier(ImageModule):
         pretrained: bool = True,
         *,
         max_rank: int | str | None = "auto",
+        detect_related: bool = True,
         stages: list[int] | None = None,
         spreads: list[int] | None = None,
         centres: list[int] | None = None,
@@ -103,7 +105,15 @@ class ImageClassifier(ImageModule):
         elif fitted is not image:
             network.register_forward_pre_hook(fit_to_patches.as_pre_hook)
         # Until the classes are known, a head of any size holds the settings.
-        head = ImprovedRQDAHead(width, 2, estimator, gamma=gamma, pooling=pooling, max_rank=max_rank)
+        head = ImprovedRQDAHead(
+            width,
+            2,
+            estimator,
+            gamma=gamma,
+            pooling=pooling,
+            max_rank=max_rank,
+            detect_related=detect_related,
+        )
         super().__init__(network, head)
         self.save_hyperparameters()
         self.preprocessing, self._fit_to_patches = prepare, fit_to_patches

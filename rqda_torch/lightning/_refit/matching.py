@@ -49,7 +49,10 @@ class Matcher:
         head, producer = lookup.head(module, recipe.head), lookup.producer(module, recipe.embed)
         weights.reshard(module)
         bits = weights.fingerprint([*producer.parameters(), *producer.buffers()])
-        return ranks.gather(_digest(bits, head.gamma, head.pooling, head.estimator, head.max_rank))[0]
+        settings = [head.gamma, head.pooling, head.estimator, head.max_rank]
+        if not head.detect_related:  # The default keeps the keys of old checkpoints.
+            settings.append("no search")
+        return ranks.gather(_digest(bits, *settings))[0]
 
     def match(
         self, trainer: Trainer, module: LightningModule, recipe: Recipe, may_embed: bool = True
