@@ -1,4 +1,4 @@
-"""Blocked leave-one-out: a row leaves together with its near neighbours in its class.
+"""Blocked leave-one-out: a row leaves together with its near neighbours in its class, and with theirs.
 
 This is h-block cross-validation (Burman, Chow and Nolan, 1994), with similarity in place of time. The
 similarity of whitened residuals u and v is log(|u + v| / |u - v|). Among independent rows it is about
@@ -47,9 +47,8 @@ def with_blocks(frame: Frame, thresholds: Tensor) -> list[ClassRows]:
     classes, is_blocked = list(frame.classes), thresholds.isfinite().tolist()
     for batch in _whitened(frame, [k for k in _comparable(frame) if is_blocked[k]]):
         weights = torch.nn.utils.rnn.pad_sequence([classes[k].weights for k in batch.positions], True)
-        for k, links in zip(
-            batch.positions, _links(batch, weights, thresholds[batch.positions]), strict=True
-        ):
+        all_links = _links(batch, weights, thresholds[batch.positions])
+        for k, links in zip(batch.positions, all_links, strict=True):
             sample = classes[k] if classes[k].dropped is None else classes[k].only(slice(None))
             classes[k] = replace(sample, neighbours=links if len(links) else None)
     return classes
@@ -102,24 +101,36 @@ def _probe(batch: ClassBatch) -> Tensor:
     return torch.cat([hits - probes / 2, probes, typical + _NEIGHBOUR * chance], 1)
 
 
+def _blocks(batch: ClassBatch, thresholds: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """For chunks of m rows: their positions `(B, m)`, and their blocks' similarities and rows `(B, m, g)`.
+
+    A block is a row's near neighbours and theirs. Unused places have a similarity of -∞.
+    """
+    count, size = batch.units.shape
+    most = min(_MOST_NEIGHBOURS, size)
+    everyone = torch.arange(size, device=thresholds.device).expand(count, -1)
+    chunks = everyone.split(max(1, BATCH_VALUES // (count * max(size, most**2))), 1)
+    nearest = (_similarities(batch, rows).nan_to_num_(-torch.inf).topk(most) for rows in chunks)
+    values, others = (torch.cat(parts, 1) for parts in zip(*nearest, strict=True))
+    near = others.where(
+        values > thresholds[:, None, None], everyone[..., None]
+    )  # Padded with the row itself.
+    for rows in chunks:
+        direct = near.take_along_dim(rows[..., None], 1)
+        indirect = near.take_along_dim(direct.flatten(1)[..., None], 1).view(*rows.shape, -1)
+        similarities = _similarities(batch, rows).nan_to_num_(-torch.inf)
+        is_far = torch.ones_like(similarities, dtype=torch.bool)
+        is_far.scatter_(2, torch.cat([direct, indirect], 2), False)
+        yield rows, *similarities.masked_fill_(is_far, -torch.inf).topk(most)
+
+
 def _links(batch: ClassBatch, weights: Tensor, thresholds: Tensor) -> tuple[Tensor, ...]:
-    """For each class, sorted pairs `(L, 2)` of a unit and a near neighbour of it."""
+    """For each class, sorted pairs `(L, 2)` of a unit and another in its block."""
     count, size = batch.units.shape
     # Units are numbered through the batch, at `size` a class.
     units = batch.units.clamp(min=0) + size * torch.arange(count, device=weights.device)[:, None]
-    chunks = (
-        torch.arange(size, device=weights.device)
-        .expand(count, -1)
-        .split(max(1, BATCH_VALUES // (count * size)), 1)
-    )
-    is_near = torch.cat(
-        [_similarities(batch, rows) > thresholds[:, None, None] for rows in chunks], 1
-    ).float()
     found = []
-    for rows, direct in zip(chunks, is_near.split(chunks[0].shape[1], 1), strict=True):
-        is_far = torch.baddbmm(direct, direct, is_near) == 0  # Not within two steps.
-        similarities = _similarities(batch, rows).nan_to_num_(-torch.inf).masked_fill_(is_far, -torch.inf)
-        values, others = similarities.topk(min(_MOST_NEIGHBOURS, size))
+    for rows, values, others in _blocks(batch, thresholds):
         k, i, j = values.isfinite().nonzero().T
         found.append((units[k, rows[k, i]] * count * size + units[k, others[k, i, j]], values[k, i, j]))
     keys, values = map(torch.cat, zip(*found, strict=True))
