@@ -76,3 +76,12 @@ def test_groups_reach_the_head_through_metadata_routing():
     expected = ImprovedRQDAHead(6, 2).fit(rows[seen], labels[seen], groups=groups[seen])
     assert_same_fit(results["estimator"][0][-1].head_, expected, rows)
     assert expected.report().classes[1].effective_rows < 0.8 * (labels[seen] == 1).sum()
+
+
+def test_detect_related_can_be_turned_off():
+    rows, labels = (value.numpy() for value in blobs((15, 40), 30))
+    rows, labels = np.r_[rows, rows * 1.001], np.tile(labels, 2)
+    with pytest.warns(UserWarning, match="related rows"):
+        ImprovedRQDAClassifier().fit(rows, labels)
+    trusting = ImprovedRQDAClassifier(detect_related=False).fit(rows, labels)
+    assert [row.effective_rows for row in trusting.head_.report().classes] == [30, 80]

@@ -54,10 +54,7 @@ def _check_rows(fit: Fit, counts: Tensor, classes: list[ClassRows]) -> None:
             f"{needed}, but the classes have {counts[:20].tolist()} rows here, "
             f"and had {fit.counts[:20].tolist()}"
         )
-    rule = fit.rule
-    means = (torch.stack([each.mean for each in classes]) - rule.centre) * rule.unit
-    shifts = (means - rule.means / rule.whitening @ rule.axes).square().mean(1)  # The pooled variance is 1.
-    is_other = (shifts * fit.independent > _MOST_SHIFT**2) & ~fit.dependence.thinned
+    is_other = (_mean_shifts(fit, classes) > _MOST_SHIFT) & ~fit.dependence.thinned
     if is_other.any():
         raise ValueError(
             f"{needed}, but those of class {int(fit.labels[is_other][0])} have another mean. "
@@ -65,13 +62,22 @@ def _check_rows(fit: Fit, counts: Tensor, classes: list[ClassRows]) -> None:
         )
 
 
+def _mean_shifts(fit: Fit, classes: list[ClassRows]) -> Tensor:
+    """`(K,)`: how far the mean of each class is from the fit's, in standard errors."""
+    rule = fit.rule
+    means = (torch.stack([each.mean for each in classes]) - rule.centre) * rule.unit
+    shifts = means - rule.means / rule.whitening @ rule.axes  # The pooled variance is 1.
+    return (shifts.square().mean(1) * fit.independent).sqrt()
+
+
 def _frame_of(fit: Fit, classes: list[ClassRows], settings: pipeline.Settings) -> Frame:
     """With the synthetic rows and the blocks that the fit decided on."""
     frame = pipeline.held_out_frame(classes, settings)
     decided = fit.dependence
     real_rows, thresholds = decided.real_rows, decided.thresholds.where(decided.blocked, torch.inf)
-    if not decided.is_recorded:
-        real_rows = synthetic.count_real_rows(frame, decided.related.nonzero()[:, 0].tolist())
+    if not decided.is_recorded:  # Format 2. Where it dropped rows, the mean has moved.
+        has_moved = decided.related & (_mean_shifts(fit, classes) > _MOST_SHIFT / 100)
+        real_rows = synthetic.count_real_rows(frame, has_moved.nonzero()[:, 0].tolist())
     if real_rows.any():
         frame = pipeline.held_out_frame(synthetic.without_synthetic_rows(frame, real_rows)[0], settings)
     if not decided.is_recorded:

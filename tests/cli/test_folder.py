@@ -166,6 +166,7 @@ def test_options_are_used_or_named(fit):
     options = (
         "--model.stages=[3]",
         "--model.estimator=rmt",
+        "--model.detect_related=false",
         "--trainer.max_epochs=5",
         "--trainer.precision=bf16-mixed",
     )
@@ -177,6 +178,7 @@ def test_options_are_used_or_named(fit):
         [("mean", 3)],
         "loo",
     )
+    assert not load("again.ckpt").head.detect_related
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers import assert_same_fit, blobs, class_errors, fitted
+from helpers import assert_close, assert_same_fit, blobs, class_errors, fitted
 from imblearn.over_sampling import ADASYN, SMOTE
 from sklearn.neighbors import NearestCentroid
 
@@ -48,6 +48,27 @@ def oversampled(kind, rows, labels):
     return *map(torch.from_numpy, kind(random_state=0).fit_resample(rows.numpy(), labels.numpy())), None
 
 
+def with_rare(rows, labels, extra):
+    return torch.cat([rows, extra]), torch.cat([labels, labels.new_zeros(len(extra))]), None
+
+
+def with_gaussian_draws(rows, labels):
+    rare = rows[labels == 0].numpy()
+    extra = np.random.default_rng(0).multivariate_normal(rare.mean(0), np.cov(rare.T), 160)
+    return with_rare(rows, labels, torch.from_numpy(extra))
+
+
+def with_mixtures(rows, labels):
+    rare = rows[labels == 0]
+    shares = np.random.default_rng(0).dirichlet(np.full(len(rare), 0.1), 160)
+    return with_rare(rows, labels, torch.from_numpy(shares) @ rare)
+
+
+def with_noisy_smote(rows, labels):
+    extra = oversampled(SMOTE, rows, labels)[0][len(rows) :]
+    return with_rare(rows, labels, extra + 0.1 * SPREAD * torch.randn_like(extra))
+
+
 VARIANTS = {
     "near copies": lambda rows, labels: with_views(rows, labels, 1e-3),
     "views": lambda rows, labels: with_views(rows, labels, 0.5),
@@ -58,6 +79,9 @@ VARIANTS = {
     "crops": with_crops,
     "SMOTE": lambda rows, labels: oversampled(SMOTE, rows, labels),
     "ADASYN": lambda rows, labels: oversampled(ADASYN, rows, labels),
+    "SMOTE with noise": with_noisy_smote,
+    "Gaussian draws": with_gaussian_draws,
+    "mixtures": with_mixtures,
 }
 
 
@@ -83,11 +107,46 @@ def test_related_rows_are_found_and_do_no_harm(variant):
 @pytest.mark.parametrize("count", [4, 7, 14])
 @pytest.mark.parametrize("variant", ["views", "crops"])
 def test_views_among_far_fewer_rows_than_features(count, variant):
-    rows, labels, groups = VARIANTS[variant](*draw((count, count)))
+    rows, labels, _ = VARIANTS[variant](*draw((count, count)))
     with pytest.warns(UserWarning, match="classes 0, 1 have related rows"):
         head = fitted(rows, labels)
-    told = ImprovedRQDAHead(WIDTH).fit(rows, labels, groups=groups)
-    assert not head.estimated_error < told.estimated_error - 0.1  # Either may be NaN.
+    assert all(0.5 * count < row.effective_rows < 1.5 * count for row in head.report().classes)
+
+
+@pytest.mark.parametrize("variant", ["views", "SMOTE"])
+def test_the_report_gives_the_estimate_that_trusts_every_row(variant):
+    rows, labels, _ = VARIANTS[variant](*draw((40, 200)))
+    with warnings.catch_warnings(action="error"):
+        trusting = ImprovedRQDAHead(WIDTH, detect_related=False).fit(rows, labels)
+    assert [row.effective_rows for row in trusting.report().classes] == labels.bincount().tolist()
+    assert trusting.report().naive_error is None
+    with pytest.warns(UserWarning, match=f"taken as independent, {trusting.estimated_error:.1%}"):
+        head = fitted(rows, labels)
+    assert_close(head.report().naive_error, trusting.estimated_error)
+    assert trusting.estimated_error < head.estimated_error / 2
+    assert f"{head.estimated_error:.1%}; with the rows" in " ".join(str(head.report()).split())
+
+
+@pytest.mark.filterwarnings("ignore:class.* related rows")
+@pytest.mark.parametrize("variant", ["views", "SMOTE"])
+def test_held_out_logits_follow_what_the_fit_decided(variant, monkeypatch):
+    rows, labels, _ = VARIANTS[variant](*draw((40, 200)))
+    head = ImprovedRQDAHead(WIDTH)
+    head.load_state_dict(fitted(rows, labels).state_dict())
+    monkeypatch.delattr("rqda_torch._fitting.dependence.blocks.find_thresholds")
+    monkeypatch.delattr("rqda_torch._fitting.dependence.synthetic.count_real_rows")
+    logits = head.held_out_logits(rows, labels)
+    scored = ~logits.isnan().any(1)
+    assert scored.sum() == (240 if variant == "SMOTE" else len(rows))
+    assert abs(class_errors(logits[scored].argmax(1), labels[scored]).mean() - error_of(head)) < 0.1
+
+
+def test_held_out_logits_refuse_other_rows_but_not_other_rounding():
+    rows, labels = draw((40, 200))
+    head = fitted(rows, labels)
+    with pytest.raises(ValueError, match="rows that the head was fitted on.*class 0"):
+        head.held_out_logits(draw((40, 200))[0], labels)
+    assert_close(head.held_out_logits(rows.half(), labels), head.held_out_logits(rows, labels), 0.02)
 
 
 def test_related_rows_in_a_class_that_has_outgrown_its_sample():
@@ -147,6 +206,27 @@ def test_tiny_classes_match_the_nearest_mean_and_claim_no_low_error(count):
         shortfalls.append(error - head.estimated_error)
     assert np.mean(excesses) < 0.01
     assert np.isnan(shortfalls).all() if count <= 3 else np.nanmean(shortfalls) < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:class 4 has")
+@pytest.mark.parametrize("stray", ["two unlike rows", "one row", "one group"])
+def test_a_stray_class_costs_only_itself(stray):
+    excesses, gaps = [], []
+    for _ in range(5):
+        rows, labels = draw((120, 50, 20, 12, 1 if stray == "one row" else 2), gap=2)
+        if stray == "two unlike rows":
+            rows[-2:] *= 1.5
+        groups = torch.arange(len(rows)).clamp(max=len(rows) - 2) if stray == "one group" else None
+        head = ImprovedRQDAHead(WIDTH, 5).fit(rows, labels, groups=groups)
+        alone, report = fitted(rows[labels < 4], labels[labels < 4]), head.report()
+        assert report.pooling > 0
+        assert not any("too few" in note for note in report.notes)
+        new, truth = draw([300] * 4, gap=2)
+        error = class_errors(head.predict(new), truth).mean()
+        excesses.append(error - class_errors(alone.predict(new), truth).mean())
+        gaps.append(abs(np.mean([1 - row.recall for row in report.classes[:4]]) - error))
+    assert np.mean(excesses) < 0.06
+    assert np.mean(gaps) < 0.04
 
 
 def test_one_row_a_class_says_that_it_has_no_estimate():

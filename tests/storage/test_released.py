@@ -1,4 +1,4 @@
-"""What earlier releases wrote and named. Never regenerate the files in format1/ and format2/."""
+"""What earlier releases wrote and named. Never regenerate the files in the format folders."""
 
 import csv
 import inspect
@@ -97,6 +97,7 @@ def test_heads_open(path):
         assert_same_report(head, saved["report"])
         assert head.report().max_rank == saved["report"]["max_rank"]
         assert head.rows_are_learnt == (name == "learnt")
+        assert head.report().naive_error == saved["report"].get("naive_error")
         assert len(head.report().notes) == len(saved["report"]["notes"])
     if name != "standard":
         assert_close(head.set_priors("empirical").estimated_error, saved["error_with_empirical_priors"])
@@ -204,3 +205,14 @@ def test_a_model_keeps_the_features_that_it_was_fitted_on(name):
         assert_close(model.backbone(images), saved["features"], 1e-3)
         assert model.head.in_features == saved["features"].shape[1]
         saved["state_dict"] = model.state_dict()
+
+
+@pytest.mark.filterwarnings("ignore:class.* related rows")
+def test_a_head_of_format_2_still_holds_out_the_related_rows_that_it_found():
+    saved = torch.load(FORMAT_2 / "related_rows.pt", weights_only=True)
+    head = ImprovedRQDAHead(saved["rows"].shape[1])
+    head.load_state_dict(saved["state_dict"])
+    for _ in range(2):  # The second time, from what this release saves of it.
+        assert_close(head.held_out_logits(saved["rows"], saved["labels"]), saved["held_out_logits"], 0.01)
+        assert head.report().naive_error is None
+        head.load_state_dict(head.state_dict())
