@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import fmean
 
 import numpy as np
 from PIL import Image
@@ -18,6 +19,7 @@ from rqda_torch.lightning import ImageClassifier, ImageFolderData
 
 BACKBONES = BEST_BACKBONE, FAST_BACKBONE
 _FOLDS = 5
+_ALSO_WITHOUT_GROUPS = {"tile"}  # The folds follow the groups, but the fit is not told them.
 _WIDENING = 0.05  # Of the frame, around a mask.
 
 
@@ -38,7 +40,7 @@ def _hits(model: ImageClassifier, found: list[Item], masks: Path) -> list[bool]:
 
 
 def _cross_validate(
-    source: Path, backbone: str, seed: int, cache: Path, hits: list[bool] | None
+    source: Path, backbone: str, seed: int, cache: Path, hits: list[bool] | None, grouped: bool = True
 ) -> list[float]:
     """The error without patch features and as chosen, how often they were, the estimate, and the AUC."""
     data = ImageFolderData(str(source))
@@ -50,10 +52,10 @@ def _cross_validate(
     splitter = StratifiedGroupKFold(_FOLDS, shuffle=True, random_state=seed)
     for train, test in splitter.split(labels, labels, [item.group for item in items]):
         with (fold := source.with_name("fold.csv")).open("w", newline="") as file:
-            table = csv.writer(file)
-            table.writerow(["path", "label", "group", "split"])
+            table = csv.DictWriter(file, ["path", "label", "split", *["group"] * grouped], None, "ignore")
+            table.writeheader()
             for split, rows in (("train", train), ("test", test)):
-                table.writerows([items[row].path, items[row].label, items[row].group, split] for row in rows)
+                table.writerows(vars(items[row]) | {"split": split} for row in rows)
         fit = watched_fit(fold, backbone, cache)
         test = [row_of[item.path] for item in ImageFolderData(str(fold)).items("test")]  # In the fit's order.
         logits[:, test] = [each.head(each.features[len(train) :]).numpy() for each in (fit.pooled, fit.final)]
@@ -63,30 +65,43 @@ def _cross_validate(
             found = [items[row] for row in test if normal not in (labels[row], logits[1, row].argmax())]
             hits += _hits(fit.model, found, source.parent.with_name(f"{source.parent.name}-masks"))
     area = roc_auc_score(labels, logits[1, :, 1] - logits[1, :, 0]) if labels.max() == 1 else np.nan
-    return [*(balanced_error(each, labels) for each in logits), *np.mean([chosen, estimates], 1), area]
+    return [*(balanced_error(each, labels) for each in logits), fmean(chosen), fmean(estimates), area]
+
+
+def _measure(
+    source: Path, backbone: str, seeds: list[int], cache: Path, grouped: bool = True
+) -> tuple[np.ndarray, list[str]]:
+    """The two errors, the estimate and its gap, in %; and all cells of the row."""
+    hits: list[bool] = []
+    runs = np.array(
+        [
+            _cross_validate(
+                source, backbone, seed, cache, hits if grouped and seed == seeds[0] else None, grouped
+            )
+            for seed in seeds
+        ]
+    )
+    without, error, chosen, estimate, area = runs.mean(0)
+    errors = 100 * np.array([without, error, estimate, np.abs(runs[:, 1] - runs[:, 3]).mean()])
+    return errors, [
+        *(f"{value:.1f}" for value in errors),
+        f"{chosen:.0%}",
+        "" if np.isnan(area) else f"{area:.3f}",
+        f"{np.mean(hits):.0%} of {len(hits)}" if hits else "",
+    ]
 
 
 def _rows(sources: dict[str, Path], seeds: list[int], cache: Path) -> Iterator[list[str]]:
     for backbone in BACKBONES:
         means = []
         for name, source in sources.items():
-            hits: list[bool] = []
-            runs = np.array(
-                [
-                    _cross_validate(source, backbone, seed, cache, hits if seed == seeds[0] else None)
-                    for seed in seeds
-                ]
-            )
-            without, error, chosen, estimate, area = runs.mean(0)
-            means.append(100 * np.array([without, error, estimate, np.abs(runs[:, 1] - runs[:, 3]).mean()]))
-            yield [
-                f"{name}, {backbone}",
-                *(f"{value:.1f}" for value in means[-1]),
-                f"{chosen:.0%}",
-                "" if np.isnan(area) else f"{area:.3f}",
-                f"{np.mean(hits):.0%} of {len(hits)}" if hits else "",
-            ]
+            errors, cells = _measure(source, backbone, seeds, cache)
+            means.append(errors)
+            yield [f"{name}, {backbone}", *cells]
         yield [f"**mean, {backbone}**", *(f"**{value:.2f}**" for value in np.mean(means, 0)), "", "", ""]
+        for name in sorted(_ALSO_WITHOUT_GROUPS & sources.keys()):
+            cells = _measure(sources[name], backbone, seeds, cache, grouped=False)[1]
+            yield [f"{name} without groups, {backbone}", *cells]
 
 
 def run(sources: dict[str, Path], seeds: list[int], cache: Path) -> None:

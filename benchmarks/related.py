@@ -20,6 +20,7 @@ from rqda_torch._fitting import pipeline
 
 _IMAGE_TASKS = ("trash-long-tail", "glass-plastic", "steel-long-tail", "shirt-tshirt", "cat-dog")
 _MOST_ROWS = 5000  # After oversampling. The probe is slow on more.
+_NOISE = (0.1, 0.3)  # On the rows that SMOTE makes, as shares of each column's standard deviation.
 _VIEWS = {"mirrors": ["mirror"], "crops": ["left crop", "right crop"]}
 
 # The name of a variant, the plain rows, those with extra rows, and the groups of the latter if they exist.
@@ -38,12 +39,23 @@ def _peer(name: str, split: Split) -> float:
     return 100 * balanced_error(PEERS[name](split.x_train, split.y_train)(split.x_test), split.y_test)
 
 
+def _extended(plain: Split, extra: list[np.ndarray], all_labels: np.ndarray) -> Split:
+    return replace(plain, x_train=np.vstack([plain.x_train, *extra], dtype=np.float32), y_train=all_labels)
+
+
 def _repeated(name: str, plain: Split, views: list[np.ndarray]) -> _Variant:
-    times = len(views) + 1
-    extended = replace(
-        plain, x_train=np.vstack([plain.x_train, *views]), y_train=np.tile(plain.y_train, times)
-    )
-    return name, plain, extended, np.tile(np.arange(len(plain.y_train)), times)
+    sources = np.tile(np.arange(len(plain.y_train)), len(views) + 1)
+    return name, plain, _extended(plain, views, plain.y_train[sources]), sources
+
+
+def _gaussian_draws(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """With the mean and the covariance of `rows`."""
+    mixing = rng.standard_normal((count, len(rows))) / np.sqrt(len(rows) - 1)
+    return rows.mean(0) + mixing @ (rows - rows.mean(0))
+
+
+def _mixtures(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    return rng.dirichlet(np.full(len(rows), 0.1), count) @ rows
 
 
 def _of_images(task: ImageTask, seed: int) -> Iterator[_Variant]:
@@ -53,16 +65,28 @@ def _of_images(task: ImageTask, seed: int) -> Iterator[_Variant]:
     )
     for name, views in _VIEWS.items():
         yield _repeated(name, plain, [last_stage(train.paths, task.size, view) for view in views])
+    rare = np.flatnonzero(train.labels == np.bincount(train.labels).argmin())
+    crops = [last_stage([train.paths[row] for row in rare], task.size, view) for view in _VIEWS["crops"]]
+    sources = np.r_[np.arange(len(train.labels)), rare, rare]
+    yield "crops of the rarest class", plain, _extended(plain, crops, train.labels[sources]), sources
 
 
 def _of_features(task: Task, seed: int) -> Iterator[_Variant]:
     plain = task.draw(seed)
     x, y = plain.x_train, plain.y_train
-    noise = np.random.default_rng(seed).standard_normal(x.shape, dtype=np.float32)
-    yield _repeated("near copies", plain, [x + 1e-3 * x.std() * noise])
-    for sampler in (SMOTE, ADASYN):
+    rng = np.random.default_rng(seed)
+    yield _repeated("near copies", plain, [x + 1e-3 * x.std() * rng.standard_normal(x.shape)])
+    for sampler in (ADASYN, SMOTE):
         rows, labels = sampler(random_state=seed).fit_resample(x, y)
-        yield sampler.__name__, plain, replace(plain, x_train=rows, y_train=labels), None
+        yield sampler.__name__, plain, _extended(plain, [rows[len(x) :]], labels), None
+    for share in _NOISE:
+        noise = share * x.std(0) * rng.standard_normal(rows[len(x) :].shape)
+        yield f"SMOTE, {share:.0%} noise", plain, _extended(plain, [rows[len(x) :] + noise], labels), None
+    missing = np.bincount(y).max() - np.bincount(y)
+    labels = np.r_[y, np.arange(len(missing)).repeat(missing)]
+    for name, make in (("Gaussian draws", _gaussian_draws), ("mixtures", _mixtures)):
+        extra = [make(x[y == label], count, rng) for label, count in enumerate(missing)]
+        yield name, plain, _extended(plain, extra, labels), None
 
 
 def _extra_rows(tasks: list[Task], images: list[ImageTask], seeds: list[int]) -> Iterator[list[str]]:
