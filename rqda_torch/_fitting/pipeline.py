@@ -20,6 +20,7 @@ from rqda_torch.statistics import ClassStatistics
 
 # Synthetic rows bring a class's naive error near 0, so classes above this are spared the rank test.
 _FLAWLESS = 0.05
+_NOTICEABLE = 0.01  # Added to a doubled estimate, since one near 0 doubles by chance.
 
 
 @dataclass(frozen=True)
@@ -83,27 +84,42 @@ def _allow_for_related_rows(
     frame: Frame, naive: Tuning, settings: Settings
 ) -> tuple[Frame, Tuning, Dependence]:
     """Drop synthetic rows, form blocks, and tune again. `naive` is the tuning that trusted every row."""
-    assert isinstance(naive.evidence, HeldOutEvidence)
-    errors = naive.evidence.errors(naive.evidence.offsets)
+    errors, tuning = _class_errors(naive), naive
     real_rows = synthetic.count_real_rows(frame, (~(errors > _FLAWLESS)).nonzero()[:, 0].tolist())
     if real_rows.any():
         classes, any_stand_ins = synthetic.without_synthetic_rows(frame, real_rows)
-        frame = held_out_frame(classes, settings)
         if any_stand_ins and settings.gamma == "auto":
             # They lack the heavy tails of real rows, and so flatter a class's own covariance.
             settings = replace(settings, gamma=0.0)
-    thresholds = blocks.find_thresholds(frame)
+        frame = held_out_frame(classes, settings)
+        tuning = _tune_held_out(frame, settings)
     is_sampled = torch.tensor([each.dropped is not None for each in frame.classes], device=errors.device)
+    frame, tuning, thresholds = _try_blocks(frame, tuning, settings)
     is_synthetic, is_blocked = real_rows > 0, thresholds.isfinite()
-    if is_blocked.any():
-        frame = held_out_frame(blocks.with_blocks(frame, thresholds), settings)
     related, thinned = is_synthetic | is_blocked, is_synthetic | is_blocked & is_sampled
     if not related.any():
-        return frame, naive, Dependence.none(errors)
-    dependence = Dependence(
-        related, real_rows, is_blocked, thresholds.where(is_blocked, 0), thinned, errors.nan_to_num(-1)
-    )
-    return frame, _tune_held_out(frame, settings), dependence
+        return frame, tuning, Dependence.none(errors)
+    thresholds, errors = thresholds.where(is_blocked, 0), errors.nan_to_num(-1)
+    return frame, tuning, Dependence(related, real_rows, is_blocked, thresholds, thinned, errors)
+
+
+def _try_blocks(frame: Frame, tuning: Tuning, settings: Settings) -> tuple[Frame, Tuning, Tensor]:
+    """With blocks, and their thresholds, if they are evident or double the estimate; otherwise as before."""
+    thresholds, is_evident = blocks.propose(frame)
+    doubled = 2 * _class_errors(tuning).nanmean() + _NOTICEABLE
+    # Relatives do little for the most rigid candidate, so blocks seldom raise the estimate above its error.
+    might_double = ((tuning.candidates[:, 1] == 0) & (tuning.candidates[:, 3] > doubled)).any()
+    if thresholds.isfinite().any() and (is_evident or might_double):
+        blocked = held_out_frame(blocks.with_blocks(frame, thresholds), settings)
+        retuned = _tune_held_out(blocked, settings)
+        if is_evident or _class_errors(retuned).nanmean() > doubled:
+            return blocked, retuned, thresholds
+    return frame, tuning, torch.full_like(thresholds, torch.inf)
+
+
+def _class_errors(tuning: Tuning) -> Tensor:
+    assert isinstance(tuning.evidence, HeldOutEvidence)
+    return tuning.evidence.errors(tuning.evidence.offsets)
 
 
 def _tune_held_out(frame: Frame, settings: Settings) -> Tuning:

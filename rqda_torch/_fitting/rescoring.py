@@ -81,7 +81,7 @@ def _frame_of(fit: Fit, classes: list[ClassRows], settings: pipeline.Settings) -
     if real_rows.any():
         frame = pipeline.held_out_frame(synthetic.without_synthetic_rows(frame, real_rows)[0], settings)
     if not decided.is_recorded:
-        thresholds = blocks.find_thresholds(frame)
+        thresholds = blocks.propose(frame).thresholds.where(decided.related, torch.inf)
     if thresholds.isfinite().any():
         frame = pipeline.held_out_frame(blocks.with_blocks(frame, thresholds), settings)
     return frame

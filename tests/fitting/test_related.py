@@ -133,7 +133,7 @@ def test_held_out_logits_follow_what_the_fit_decided(variant, monkeypatch):
     rows, labels, _ = VARIANTS[variant](*draw((40, 200)))
     head = ImprovedRQDAHead(WIDTH)
     head.load_state_dict(fitted(rows, labels).state_dict())
-    monkeypatch.delattr("rqda_torch._fitting.dependence.blocks.find_thresholds")
+    monkeypatch.delattr("rqda_torch._fitting.dependence.blocks.propose")
     monkeypatch.delattr("rqda_torch._fitting.dependence.synthetic.count_real_rows")
     logits = head.held_out_logits(rows, labels)
     scored = ~logits.isnan().any(1)
@@ -147,6 +147,16 @@ def test_held_out_logits_refuse_other_rows_but_not_other_rounding():
     with pytest.raises(ValueError, match="rows that the head was fitted on.*class 0"):
         head.held_out_logits(draw((40, 200))[0], labels)
     assert_close(head.held_out_logits(rows.half(), labels), head.held_out_logits(rows, labels), 0.02)
+
+
+def test_loose_views_count_only_if_blocks_double_the_estimate(monkeypatch):
+    monkeypatch.setattr("rqda_torch._fitting.dependence.blocks._VERY_NEAR", math.inf)
+    with pytest.warns(UserWarning, match="related rows"):
+        head = fitted(*with_crops(*draw((40, 200)))[:2])
+    assert head.estimated_error > 2 * head.report().naive_error
+    assert abs(head.estimated_error - error_of(head)) < 0.1
+    with warnings.catch_warnings(action="error"):  # Classes so far apart are learnt with or without views.
+        assert fitted(*with_crops(*draw((40, 200), gap=4))[:2]).report().naive_error is None
 
 
 def test_related_rows_in_a_class_that_has_outgrown_its_sample():

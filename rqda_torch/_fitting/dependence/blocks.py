@@ -8,6 +8,7 @@ symmetric, so how unlike a row's opposite is shows how alike two rows can be by 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,25 +19,43 @@ from rqda_torch._fitting.frame import Frame
 
 _POOLING = 3.0  # κ. Without whitening, a few strong directions would make many rows alike.
 _WHITENED_AXES = 128  # The leading ones. Whitening all would cost as much as the rest of a large fit.
-# Similarities, as multiples of chance. The nearest row is at about 2 in ordinary data, and above 4 in views.
-_EVIDENCE, _NEIGHBOUR = 3.0, 2.0
+# Similarities, as multiples of chance. The nearest row is at about 2 in ordinary data, and at 4 in views.
+_NEAR, _VERY_NEAR = 2.0, 3.0
 _PROBES = 64  # Rows of a class that are tested.
-_FALSE_ALARMS = 0.05  # At most, even if half of all independent rows had such a neighbour.
+_FALSE_ALARMS = 0.05
 _MOST_NEIGHBOURS, _MOST_LEFT_OUT = 128, 0.6  # Of a row; and as a share of its class.
 
 
-def find_thresholds(frame: Frame) -> Tensor:
-    """`(K,)`: the similarity above which two rows of a class are near neighbours; infinite for no blocks.
+class Proposal(NamedTuple):
+    """The blocks that the rows suggest."""
 
-    A class gets blocks if most of its rows have a neighbour far beyond chance. That must be significant, in
-    some class or in all of them together.
+    thresholds: (
+        Tensor  # (K,): the similarity above which two rows are near neighbours; infinite for no blocks
+    )
+    is_evident: bool  # If not, ordinary data might look the same.
+
+
+def propose(frame: Frame) -> Proposal:
+    """Blocks for the classes in which most rows have a very near neighbour, or else a near one.
+
+    "Most" must be significant, in all classes together or in one alone.
     """
-    table = frame.counts.new_zeros(len(frame.classes), 3)
+    table = frame.counts.new_zeros(len(frame.classes), 4)
     for batch in _whitened(frame, _comparable(frame)):
         table[batch.positions] = _probe(batch)
-    excess, probes = (torch.cat([column, column.sum(0, keepdim=True)]) for column in table.T[:2])
-    is_significant = excess > (probes / 2 * math.log(len(probes) / _FALSE_ALARMS)).sqrt()  # Hoeffding's bound
-    return torch.where((excess[:-1] > 0) & is_significant.any(), table[:, 2], torch.inf)
+    probes, near, very_near, thresholds = table.T
+
+    def blocks_where_most(hits: Tensor, share_in_one: float) -> Tensor:
+        # Hoeffding's bound, with Bonferroni's correction.
+        spread = math.log((len(table) + 1) / _FALSE_ALARMS) / 2
+        in_all = hits.sum() > probes.sum() / 2 + (spread * probes.sum()).sqrt()
+        in_one = hits > share_in_one * probes + (spread * probes).sqrt()
+        return thresholds.where((hits > probes / 2) & (in_all | in_one.any()), torch.inf)
+
+    # Natural paraphrases give half of the rows of some class a very near neighbour.
+    if (evident := blocks_where_most(very_near, 2 / 3)).isfinite().any():
+        return Proposal(evident, True)
+    return Proposal(blocks_where_most(near, 1 / 2), False)
 
 
 def with_blocks(frame: Frame, thresholds: Tensor) -> list[ClassRows]:
@@ -83,7 +102,7 @@ def _similarities(batch: ClassBatch, rows: Tensor) -> Tensor:
 
 
 def _probe(batch: ClassBatch) -> Tensor:
-    """`(B, 3)`: how many more than half of the probes have a close neighbour; the probes; the threshold."""
+    """`(B, 4)`: the probes; how many have a near neighbour, and a very near one; the threshold."""
     sizes = batch.is_row.sum(1, keepdim=True)
     probes = sizes.clamp(max=_PROBES)
     steps = torch.arange(min(_PROBES, batch.units.shape[1]), device=sizes.device)
@@ -97,8 +116,9 @@ def _probe(batch: ClassBatch) -> Tensor:
     typical = among_probes.nanquantile(0.5, 1, keepdim=True).clamp(max=0)
     opposites = similarities.nan_to_num(torch.inf).amin(2).masked_fill(steps >= probes, torch.nan)
     chance = (typical - opposites.nanquantile(0.5, 1, keepdim=True)).clamp(min=1e-6)
-    hits = (similarities > (typical + _EVIDENCE * chance)[..., None]).any(2).sum(1, keepdim=True)
-    return torch.cat([hits - probes / 2, probes, typical + _NEIGHBOUR * chance], 1)
+    multiples = (similarities.nan_to_num(-torch.inf).amax(2) - typical) / chance
+    near, very_near = ((multiples > level).sum(1, keepdim=True) for level in (_NEAR, _VERY_NEAR))
+    return torch.cat([probes, near, very_near, typical + _NEAR * chance], 1)
 
 
 def _blocks(batch: ClassBatch, thresholds: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:

@@ -20,6 +20,7 @@ _COLLAPSE = 2.0  # The fall of the squared distance in one step. With more, nois
 _CLUSTERS = 12  # About so few picks may be clusters of real rows, so they must leave clearly less.
 _FLOOR = 1e-3  # Of a row's squared length. A class that fades out gradually ends below it.
 _MOST_REAL = 0.75  # As a share of what the class's rows, its columns and the other classes allow.
+_NATURAL_TWINS = 3  # So many rows of a small class may be near copies in ordinary data.
 _MOST_PICKS = 512  # It bounds the time.
 _OUTSIDE = -0.15  # A row's lowest barycentric coordinate, on average, unless rows are mixtures of the picks.
 
@@ -46,7 +47,7 @@ def count_real_rows(frame: Frame, suspects: list[int]) -> Tensor:
         allowed = beyond[(real / _MOST_REAL).long() - 1] / (1 + _CLUSTERS / real)
         left = distances[:, 2:] + _FLOOR
         varying = ((batch.residuals != batch.residuals[:, :1]) & batch.is_row[..., None]).any(1).sum(1)
-        limits = _MOST_REAL * (batch.units.amax(1) + 1).minimum(varying)
+        limits = (_MOST_REAL * (batch.units.amax(1) + 1) - _NATURAL_TWINS).minimum(_MOST_REAL * varying)
         fall, place = (distances[:, 1:-1] / left * (left < allowed) * (real <= limits[:, None])).max(1)
         counts[batch.positions] = real[place] * (fall > _COLLAPSE)
     return counts
