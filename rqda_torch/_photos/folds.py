@@ -9,15 +9,21 @@ from rqda_torch._photos import neighbours
 FOLDS = 4
 
 
-def group_ids(groups: list[str] | None, features: Tensor) -> Tensor:
+def group_ids(groups: list[str] | None, features: Tensor, are_related: bool = False) -> Tensor:
     """The group of each image, `(n,)`, numbered from 0.
 
-    Without `groups`, an image joins its nearest neighbour, which may be a copy or a view. Labels have no say:
-    if like images of one class alone shared a fold, unlikeness to the other folds would give the class away.
+    Without `groups`, an image joins its nearest neighbour, which may be a copy or a view. If the images are
+    known to be related, each such cluster then joins its nearest too, since one round splits a series of
+    photos. Labels have no say: if like images of one class alone shared a fold, unlikeness to the other folds
+    would give the class away.
     """
-    if groups is None:
-        return _components(neighbours.nearest(features, 1)[1][:, 0])
-    return torch.from_numpy(np.unique(groups, return_inverse=True)[1])
+    if groups is not None:
+        return torch.from_numpy(np.unique(groups, return_inverse=True)[1])
+    ids = _join_nearest(features)
+    if are_related and len(sizes := ids.bincount()) > 1:
+        sums = features.new_zeros(len(sizes), features.shape[1]).index_add_(0, ids, features)
+        return _join_nearest(sums / sizes[:, None])[ids]
+    return ids
 
 
 def assign(labels: Tensor, ids: Tensor) -> Tensor:
@@ -28,6 +34,10 @@ def assign(labels: Tensor, ids: Tensor) -> Tensor:
     shuffled = torch.randperm(count, generator=torch.Generator().manual_seed(0))
     dealt = shuffled[rarest[shuffled].argsort(stable=True)]  # Like cards, class after class.
     return (dealt.argsort() % FOLDS)[ids]
+
+
+def _join_nearest(rows: Tensor) -> Tensor:
+    return _components(neighbours.nearest(rows, 1)[1][:, 0])
 
 
 def _components(links: Tensor) -> Tensor:

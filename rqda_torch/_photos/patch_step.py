@@ -50,7 +50,8 @@ def add_patches(
     loss = features.held_out_loss(pooled.head)
     if math.isinf(loss) and not is_forced:
         return pooled
-    ids = folds.group_ids(groups, pooled.features[: len(labels)])
+    are_related = pooled.head.report().naive_error is not None
+    ids = folds.group_ids(groups, pooled.features[: len(labels)], are_related)
     if (learnt := multiple_instance.learn(store, len(pooled.features), labels, ids)) is None:
         if is_forced:
             warnings.warn(

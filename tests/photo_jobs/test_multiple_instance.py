@@ -116,3 +116,12 @@ def test_a_class_of_few_groups_gets_no_direction_of_its_own(stored, parts, direc
     labels = LABELS + 2 * (torch.arange(120) < 20)
     groups = [f"part {row % parts}" if row < 20 else str(row) for row in range(120)]
     assert len(learn(stored(torch.randn(120, 4, 3)), 120, labels, groups).module.directions) == directions
+
+
+def test_a_series_of_related_images_stays_in_one_fold():
+    series = torch.arange(30).repeat_interleave(4)
+    pairs = torch.arange(60).repeat_interleave(2)
+    rows = torch.randn(30, 50)[series] + 0.3 * torch.randn(60, 50)[pairs] + 0.01 * torch.randn(120, 50)
+    assert len(folds.group_ids(None, rows).unique()) == 60
+    ids = folds.group_ids(None, rows, are_related=True)
+    assert torch.equal(ids[:, None] == ids, series[:, None] == series)
