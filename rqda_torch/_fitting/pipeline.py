@@ -48,13 +48,10 @@ def fit(statistics: ClassStatistics, settings: Settings) -> Fit:
     )
     priors = class_priors(settings.priors, counts)
     if settings.estimator == "loo":
-        frame = held_out_frame(classes, settings)
-        tuning = _tune_held_out(frame, settings)
+        frame, tuning, dependence = _fit_held_out(classes, settings)
     else:
         frame, tuning = _fit_gaussian(classes, settings, priors)
-    dependence = Dependence.none(frame.counts)
-    if settings.estimator == "loo" and settings.detect_related:
-        frame, tuning, dependence = _allow_for_related_rows(frame, tuning, settings)
+        dependence = Dependence.none(frame.counts)
     result = _assemble(frame, tuning, settings.estimator, counts, priors, dependence)
     diagnostics.warn_about(result, classes)
     return result
@@ -78,6 +75,14 @@ def held_out_frame(classes: list[ClassRows], settings: Settings) -> Frame:
     return build_frame(
         classes, [each.independent for each in classes], tame_columns=settings.pooling == "auto"
     )
+
+
+def _fit_held_out(classes: list[ClassRows], settings: Settings) -> tuple[Frame, Tuning, Dependence]:
+    frame = held_out_frame(classes, settings)
+    tuning = _tune_held_out(frame, settings)
+    if settings.detect_related:
+        return _allow_for_related_rows(frame, tuning, settings)
+    return frame, tuning, Dependence.none(frame.counts)
 
 
 def _allow_for_related_rows(
