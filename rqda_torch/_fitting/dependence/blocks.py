@@ -29,9 +29,7 @@ _MOST_NEIGHBOURS, _MOST_LEFT_OUT = 128, 0.6  # Of a row; and as a share of its c
 class Proposal(NamedTuple):
     """The blocks that the rows suggest."""
 
-    thresholds: (
-        Tensor  # (K,): the similarity above which two rows are near neighbours; infinite for no blocks
-    )
+    thresholds: Tensor  # (K,): the similarity above which rows are near neighbours; ∞ for no blocks
     is_evident: bool  # If not, ordinary data might look the same.
 
 
@@ -132,9 +130,8 @@ def _blocks(batch: ClassBatch, thresholds: Tensor) -> Iterator[tuple[Tensor, Ten
     chunks = everyone.split(max(1, BATCH_VALUES // (count * max(size, most**2))), 1)
     nearest = (_similarities(batch, rows).nan_to_num_(-torch.inf).topk(most) for rows in chunks)
     values, others = (torch.cat(parts, 1) for parts in zip(*nearest, strict=True))
-    near = others.where(
-        values > thresholds[:, None, None], everyone[..., None]
-    )  # Padded with the row itself.
+    # Places without a near neighbour hold the row itself.
+    near = others.where(values > thresholds[:, None, None], everyone[..., None])
     for rows in chunks:
         direct = near.take_along_dim(rows[..., None], 1)
         indirect = near.take_along_dim(direct.flatten(1)[..., None], 1).view(*rows.shape, -1)
