@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from statistics import harmonic_mean
 
 from torch import Tensor, nn
 
@@ -14,6 +15,9 @@ from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.vision import PooledStages
 
 _MOST_BYTES = 8e9  # Of disk that a fit takes unasked. The cache's usual limit holds that much.
+# Without groups, photos of one thing may fall into different folds, which flatters the patch features. So
+# they must then lower the Brier score, summed over a balanced sample of the images, by this much.
+_MARGIN_WITHOUT_GROUPS = 2.0
 
 
 def open_store(
@@ -50,8 +54,8 @@ def add_patches(
     loss = features.held_out_loss(pooled.head)
     if math.isinf(loss) and not is_forced:
         return pooled
-    are_related = pooled.head.report().naive_error is not None
-    ids = folds.group_ids(groups, pooled.features[: len(labels)], are_related)
+    report = pooled.head.report()
+    ids = folds.group_ids(groups, pooled.features[: len(labels)], report.naive_error is not None)
     if (learnt := multiple_instance.learn(store, len(pooled.features), labels, ids)) is None:
         if is_forced:
             warnings.warn(
@@ -59,5 +63,8 @@ def add_patches(
                 stacklevel=1,
             )
         return pooled
+    if groups is None:
+        rows = [each.effective_rows for each in report.classes if each.effective_rows]
+        loss -= _MARGIN_WITHOUT_GROUPS / (len(rows) * harmonic_mean(rows))
     patched = features.with_patches(pooled, learnt, len(labels), fit)
     return patched if is_forced or features.held_out_loss(patched.head) < loss else pooled

@@ -62,13 +62,19 @@ def test_shuffled_labels_give_an_estimate_at_chance():
     assert 0.42 < np.mean(estimates) < 0.58
 
 
-@pytest.mark.parametrize("change", [-0.1, 0.1])
-def test_the_held_out_loss_decides(monkeypatch, change):
+@pytest.mark.parametrize(
+    ("has_groups", "change", "is_chosen"),
+    [(True, 0.01, False), (True, -0.01, True), (False, -0.01, False), (False, -0.2, True)],
+)
+def test_the_held_out_loss_decides_and_without_groups_by_a_margin(monkeypatch, has_groups, change, is_chosen):
     def loss(head):
         return 1 + change * (head.in_features % 8 > 0)  # Only the three top responses make the width odd.
 
     monkeypatch.setattr(features, "held_out_loss", loss)
-    assert (fitted(patches=None).backbone.patch_features is not None) == (change < 0)
+    lines = [f"{path},{path.parent.name},{path}" for path in Path("plates").glob("*/*")]
+    Path("labels.csv").write_text("\n".join(["path,label,group", *lines]))
+    model = fitted("labels.csv" if has_groups else "plates", patches=None)
+    assert (model.backbone.patch_features is not None) == is_chosen
 
 
 def test_a_second_fit_and_a_refit_come_from_the_cache(caplog):
