@@ -91,7 +91,9 @@ class QuadraticHead(FitModule):
         if self._fit is not None:
             with plain_tensors():
                 weights = pipeline.class_priors(priors, self._fit.counts)
-                self._install(replace(self._fit, priors=weights, biases=self._fit.evidence.biases(weights)))
+                self._install(
+                    replace(self._fit, priors=weights, biases=self._fit.error_estimator.biases(weights))
+                )
         self.priors = priors
         return self
 

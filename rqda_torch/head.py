@@ -14,7 +14,7 @@ from rqda_torch._checks.devices import no_autocast, plain_tensors
 from rqda_torch._fitting import rescoring
 from rqda_torch._fitting.recalibration import recalibrate
 from rqda_torch._rule.caveats import LEARNT_ROWS, estimate_caveats
-from rqda_torch._rule.evidence import HeldOutEvidence
+from rqda_torch._rule.error_estimators import HeldOutEstimator
 from rqda_torch._rule.fit import Fit, Source
 from rqda_torch._rule.recall import allowed_misses
 from rqda_torch._rule.scorer import NEVER
@@ -101,7 +101,7 @@ class ImprovedRQDAHead(QuadraticHead):
         allows. `label` defaults to the rarest class. It holds until the next fit or `set_priors`.
         """
         fit = self._held_out("set_min_recall")
-        assert isinstance(fit.evidence, HeldOutEvidence)
+        assert isinstance(fit.error_estimator, HeldOutEstimator)
         for name, value in (("recall", recall), ("confidence", confidence)):
             if not 0 < value < 1:
                 raise ValueError(f"{name} must be between 0 and 1, both excluded, not {value}")
@@ -111,15 +111,15 @@ class ImprovedRQDAHead(QuadraticHead):
         if label not in present:
             raise ValueError(f"label {label!r} is not a class that the head was fitted on")
         position = present.index(label)
-        mine = fit.evidence.owners == position
+        mine = fit.error_estimator.targets == position
         if not mine.any():
             raise ValueError(
                 f"class {label} has no held-out scores to set a recall by; calibrate on some of its rows"
             )
         if fit.source == Source.LEARNT:
             warnings.warn(f"the recall cannot be promised: {LEARNT_ROWS}", stacklevel=2)
-        margins, order = fit.evidence.margins(fit.biases)[mine].sort()
-        rows = round(float(fit.evidence.rows[position]))
+        margins, order = fit.error_estimator.margins(fit.biases)[mine].sort()
+        rows = round(float(fit.error_estimator.rows[position]))
         misses = allowed_misses(rows, recall, confidence)
         if misses < 0:
             warnings.warn(
@@ -128,7 +128,7 @@ class ImprovedRQDAHead(QuadraticHead):
                 "using its lowest score",
                 stacklevel=2,
             )
-        lost = fit.evidence.weights[mine][order].cumsum(0) <= misses / rows + 1e-12
+        lost = fit.error_estimator.weights[mine][order].cumsum(0) <= misses / rows + 1e-12
         shift = 1e-5 - margins[int(lost.sum())]  # The threshold row itself must win, in float32 too.
         with torch.inference_mode(False):
             biases = fit.biases.clone()
@@ -160,8 +160,8 @@ class ImprovedRQDAHead(QuadraticHead):
             if batch.groups is None
             else batch.groups
         )
-        owners = torch.searchsorted(fit.labels, batch.labels[used])
-        calibrated = recalibrate(fit, distances[used], owners, batch.weights[used], sets[used])
+        targets = torch.searchsorted(fit.labels, batch.labels[used])
+        calibrated = recalibrate(fit, distances[used], targets, batch.weights[used], sets[used])
         for caveat in estimate_caveats(calibrated, range(self.num_classes)):
             warnings.warn(caveat, stacklevel=2)
         self._install(calibrated)
@@ -208,7 +208,9 @@ class ImprovedRQDAHead(QuadraticHead):
         statistics = self._statistics_of(batch, sample_size=max(len(batch.rows), 2))
         distances = rescoring.held_out_distances(fit, statistics, batch, self._settings())
         logits = distances.new_full((len(distances), self.num_classes), NEVER)
-        return logits.index_copy_(1, fit.labels, fit.biases - fit.slope * distances), distances.amin(1)
+        return logits.index_copy_(
+            1, fit.labels, fit.biases - fit.inverse_temperature * distances
+        ), distances.amin(1)
 
     def _held_out(self, name: str) -> Fit:
         fit = self._fitted()

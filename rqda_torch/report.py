@@ -9,7 +9,7 @@ import torch
 
 from rqda_torch import _plots
 from rqda_torch._rule.caveats import fit_caveats
-from rqda_torch._rule.evidence import HeldOutEvidence
+from rqda_torch._rule.error_estimators import HeldOutEstimator
 from rqda_torch._rule.fit import Fit, Source
 from rqda_torch._rule.recall import wilson_interval
 
@@ -137,7 +137,7 @@ def _notes(fit: Fit, names: Sequence[object]) -> tuple[str, ...]:
     if fit.source == Source.CALIBRATION:
         notes.append("The biases and the estimates come from calibration rows.")
     if fit.estimator != "loo":
-        notes.append(_GAUSSIAN_NOTE + (" They describe the rule before max_rank cut it." if fit.cut else ""))
+        notes.append(_GAUSSIAN_NOTE + (" They describe the rule before max_rank cut it." if fit.rank else ""))
     return tuple(notes)
 
 
@@ -146,7 +146,11 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
     if len(names) != len(fit.counts):
         raise ValueError(f"expected {len(fit.counts)} class names, not {len(names)}")
     errors = fit.class_errors()
-    rows = fit.evidence.rows if isinstance(fit.evidence, HeldOutEvidence) else fit.counts[fit.counts > 0]
+    rows = (
+        fit.error_estimator.rows
+        if isinstance(fit.error_estimator, HeldOutEstimator)
+        else fit.counts[fit.counts > 0]
+    )
     low, high = wilson_interval(1 - errors, rows)
     lone = rows <= 1
     columns = [
@@ -155,7 +159,7 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
         1 - errors,
         low.masked_fill(lone, 0),
         high.masked_fill(lone, 1),
-        fit.independent,
+        fit.effective_sizes,
     ]
     table = torch.stack([fit.counts, *map(fit.by_label, columns)], 1).tolist()
 
@@ -172,7 +176,7 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
             for index, (pooling, gamma, loss, error) in enumerate(fit.candidates.tolist())
         ),
         notes=_notes(fit, names),
-        max_rank=int(fit.cut) or None,
+        max_rank=int(fit.rank) or None,
         naive_error=None if math.isnan(naive := fit.naive_error()) else naive,
         _roc=_roc_curve(fit) if len(fit.counts) == 2 else None,
     )

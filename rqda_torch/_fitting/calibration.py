@@ -47,13 +47,13 @@ def calibrate(
     scores = (rivals.spread(start) - distances) / unit[:, None, None]
     scores = scores - scores.take_along_dim(rivals.own, 1)
     signal = -(rivals.mean(scores) @ objective.weights) > 1 / (objective.rows + 2)
-    slopes, biases = torch.zeros_like(unit), torch.zeros_like(start)
+    inverse_temperatures, biases = torch.zeros_like(unit), torch.zeros_like(start)
     if signal.any():
         points = _newton(scores[signal], objective, guess)
-        slopes[signal], biases[signal] = points[:, 0].clamp(min=0), points[:, 1:]
+        inverse_temperatures[signal], biases[signal] = points[:, 0].clamp(min=0), points[:, 1:]
         guess = points[-1] if points[-1, 0] > 0 else None
-    slopes = slopes / unit
-    return slopes, biases + slopes[:, None] * start, guess
+    inverse_temperatures = inverse_temperatures / unit
+    return inverse_temperatures, biases + inverse_temperatures[:, None] * start, guess
 
 
 def _pairwise_thresholds(distances: Tensor, objective: Objective) -> tuple[Tensor, Tensor]:
@@ -85,13 +85,15 @@ def _newton(scores: Tensor, objective: Objective, guess: Tensor | None) -> Tenso
     charge = 1 / (objective.rows + 2)
 
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
-        slopes, biases = point[:, 0], point[:, 1:]
-        logits = rivals.counted(torch.addcmul(rivals.spread(biases), slopes[:, None, None], scores))
+        inverse_temperatures, biases = point[:, 0], point[:, 1:]
+        logits = rivals.counted(
+            torch.addcmul(rivals.spread(biases), inverse_temperatures[:, None, None], scores)
+        )
         top = logits.amax(1, keepdim=True)
         odds = logits.sub_(top).clamp_(min=-200).exp_()  # Subnormal numbers would slow the products.
         totals = odds.sum(1, keepdim=True)
         loss = (totals.log() + top)[:, 0] @ weights - biases.mean(1)
-        return loss + charge * slopes + biases.square() @ ridges / 2, odds.div_(totals)
+        return loss + charge * inverse_temperatures + biases.square() @ ridges / 2, odds.div_(totals)
 
     point = _first_point(scores, objective) if guess is None else guess.expand(len(scores), -1)
     loss, probabilities = evaluate(point)
@@ -135,7 +137,7 @@ class _Curvature:
     probabilities: Tensor  # (G, M, N)
     weighted: Tensor  # (G, M, N): times the weights of the rows
     mass: Tensor  # (G, K): their sum by class
-    slope: Tensor  # (G, 1): the entry of the slope with itself
+    inverse_temperature: Tensor  # (G, 1): the entry of the slope with itself
     cross: Tensor  # (G, K): of the slope with each bias
 
     @classmethod
@@ -143,15 +145,15 @@ class _Curvature:
         weighted = probabilities * objective.weights
         tilt = weighted * centred_scores
         mass, cross = objective.rivals.collect(weighted), objective.rivals.collect(tilt)
-        slope = tilt.mul_(centred_scores).sum((1, 2))[:, None] + 1e-12
-        return cls(objective, probabilities, weighted, mass, slope, cross)
+        inverse_temperature = tilt.mul_(centred_scores).sum((1, 2))[:, None] + 1e-12
+        return cls(objective, probabilities, weighted, mass, inverse_temperature, cross)
 
     def solve(self, gradient: Tensor) -> Tensor:
         """Directly if the scores are a full table. Otherwise there are too many classes for that."""
         if not self.objective.rivals.is_complete:
             return self._conjugate_gradients(gradient)
         hessian = gradient.new_empty(*gradient.shape, gradient.shape[1])
-        hessian[:, 0, :1] = self.slope
+        hessian[:, 0, :1] = self.inverse_temperature
         hessian[:, 0, 1:] = hessian[:, 1:, 0] = self.cross
         hessian[:, 1:, 1:] = (
             self.mass + self.objective.ridges
@@ -159,18 +161,18 @@ class _Curvature:
         return torch.cholesky_solve(gradient[:, :, None], torch.linalg.cholesky(hessian))[:, :, 0]
 
     def _times(self, vector: Tensor) -> Tensor:
-        rivals, slopes, biases = self.objective.rivals, vector[:, :1], vector[:, 1:]
+        rivals, inverse_temperatures, biases = self.objective.rivals, vector[:, :1], vector[:, 1:]
         expected = (self.probabilities * rivals.spread(biases)).sum(1, keepdim=True)
         rest = (self.mass + self.objective.ridges) * biases - rivals.collect(self.weighted * expected)
-        first = self.slope * slopes + (self.cross * biases).sum(1, keepdim=True)
-        return torch.cat([first, rest + self.cross * slopes], 1)
+        first = self.inverse_temperature * inverse_temperatures + (self.cross * biases).sum(1, keepdim=True)
+        return torch.cat([first, rest + self.cross * inverse_temperatures], 1)
 
     def _conjugate_gradients(self, gradient: Tensor) -> Tensor:
         def dot(left: Tensor, right: Tensor) -> Tensor:
             return (left * right).sum(1, keepdim=True).clamp(min=1e-300)
 
         own = self.objective.rivals.collect(self.weighted * (1 - self.probabilities))
-        diagonal = torch.cat([self.slope, own + self.objective.ridges], 1)
+        diagonal = torch.cat([self.inverse_temperature, own + self.objective.ridges], 1)
         solution, residual = torch.zeros_like(gradient), gradient
         direction = residual / diagonal
         first = size = dot(residual, direction)

@@ -84,7 +84,7 @@ class ClassRows:
         return own + torch.segment_reduce(own[self.neighbours[:, 1]], "sum", lengths=lengths)
 
     @cached_property
-    def independent(self) -> float:
+    def effective_sizes(self) -> float:
         """The effective number of independent rows: a row that leaves with g - 1 others counts 1 / g."""
         if not self.can_hold_out:
             return 1.0

@@ -91,7 +91,7 @@ def fewest_that_will_do(trial: Trial, objective: Objective) -> int:
     noise = ((excess - mean[:, None]).square() @ objective.votes / objective.rows).sqrt()
     better = (mean + _CLEARLY * noise < 0).nonzero()[:, 0].tolist()
     noise[-2:] *= -0.5
-    worse = (mean + noise > _TOLERATED_LOSS * trial.losses[-1]) | (trial.slopes == 0)
+    worse = (mean + noise > _TOLERATED_LOSS * trial.losses[-1]) | (trial.inverse_temperatures == 0)
     return min([max((index + 1 for index in worse[:-1].nonzero()[:, 0].tolist()), default=0), *better])
 
 

@@ -29,7 +29,7 @@ class Frame:
     pooled: Tensor  # (d,): eigenvalues of S_pooled
     shares: Tensor  # (K,): weight of each class's covariance in S_pooled; 0 for a class of one row
     counts: Tensor  # (K,): n
-    independent: Tensor  # (K,): the n of Theorem 4, which is less where rows are related
+    effective_sizes: Tensor  # (K,): the n of Theorem 4, which is less where rows are related
     means: Tensor  # (K, d)
     rarest: int  # the paper's class 0
     _rotated: dict[int, Tensor] = field(default_factory=dict)
@@ -42,12 +42,12 @@ class Frame:
     @cached_property
     def is_stray(self) -> Tensor:
         """`(K,)`: the classes that are too small to have a say in the tuning, if two others can do it."""
-        is_tiny = self.independent <= TOO_FEW_TO_TUNE
+        is_tiny = self.effective_sizes <= TOO_FEW_TO_TUNE
         return is_tiny & ((~is_tiny).sum() >= 2)
 
     def with_rarest_among(self, candidates: Tensor) -> "Frame":
         """The frame whose `rarest` class is one of those in the mask `candidates` `(K,)`."""
-        return replace(self, rarest=_rarest(self.classes, (self.independent * candidates).tolist()))
+        return replace(self, rarest=_rarest(self.classes, (self.effective_sizes * candidates).tolist()))
 
     def residuals(self, k: int) -> Tensor:
         """The kept rows of class k less its mean, `(n, d)`. The caller must not change them.
@@ -92,7 +92,7 @@ def build_frame(classes: list[ClassRows], sizes: list[float], tame_columns: bool
         pooled=axes.variances / variance,
         shares=shares,
         counts=centre.new_tensor([each.count for each in classes]),
-        independent=centre.new_tensor(sizes),
+        effective_sizes=centre.new_tensor(sizes),
         means=means @ rotation,
         rarest=_rarest(classes, sizes),
     )

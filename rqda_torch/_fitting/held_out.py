@@ -66,10 +66,10 @@ class HeldOutScorer:
         """U T⁻¹ Uᵀ `(G, S, g, g)`, and U T⁻¹ μ_i `(G, S, g)`."""
         step = max(1, _BLOCK_ELEMENTS // (batch.rows.shape[1] * len(self._frame.pooled)))
         grams, along = [], []
-        for rows, owners in zip(batch.rows.split(step), batch.classes[:, 0].split(step), strict=True):
+        for rows, targets in zip(batch.rows.split(step), batch.classes[:, 0].split(step), strict=True):
             residuals = self._sample.residuals[rows]
             grams.append(_weighted_gram(residuals, self._metrics))
-            along.append(_weighted_sum(residuals * self._frame.means[owners, None], self._metrics))
+            along.append(_weighted_sum(residuals * self._frame.means[targets, None], self._metrics))
         return torch.cat(grams, 1), torch.cat(along, 1)
 
     def _score_sets(
@@ -98,8 +98,8 @@ class HeldOutScorer:
         batch, table, means = self._sample.batches[number], self._sample.residuals, self._frame.means
         rows, members = _distinct(batch.rows[sets], len(table))
         residuals = table if len(rows) == len(table) else table.index_select(0, rows)
-        owners, owner_of = _distinct(batch.classes[sets, 0], len(means))
-        steps = means.index_select(0, owners).sub_(means[k])
+        targets, owner_of = _distinct(batch.classes[sets, 0], len(means))
+        steps = means.index_select(0, targets).sub_(means[k])
 
         directions = spectrum.directions * self._metrics[:1].sqrt()
         both = (residuals @ torch.cat([directions, self._metrics * means[k]]).T)[members]

@@ -10,7 +10,7 @@ from rqda_torch._fitting.frame import Frame
 from rqda_torch._fitting.rivals import Rivals
 from rqda_torch._fitting.sample import Sample
 from rqda_torch._progress import track
-from rqda_torch._rule.evidence import balanced_rows
+from rqda_torch._rule.error_estimators import balanced_size
 
 _BATCH_ELEMENTS = 2**19
 _LEAST_RIDGE = 1e-6  # Pins the bias of a class that overlaps no other, and the sum of the biases.
@@ -20,7 +20,7 @@ _LEAST_RIDGE = 1e-6  # Pins the bias of a class that overlaps no other, and the 
 class Trial:
     """G calibrated candidates."""
 
-    slopes: Tensor  # (G,)
+    inverse_temperatures: Tensor  # (G,)
     biases: Tensor  # (G, K)
     briers: Tensor  # (G, N): the Brier score of each row
     losses: Tensor  # (G,): their class-balanced mean
@@ -29,30 +29,38 @@ class Trial:
 
 def balanced_objective(frame: Frame, sample: Sample, rivals: Rivals) -> Objective:
     classes = rivals.classes
-    rows = balanced_rows(sample.rows * ~frame.is_stray)
+    rows = balanced_size(sample.rows * ~frame.is_stray)
     ridges = torch.full_like(sample.rows, _LEAST_RIDGE / classes)
-    votes = sample.weights * ~frame.is_stray[sample.owners]
+    votes = sample.weights * ~frame.is_stray[sample.targets]
     return Objective(rivals, sample.weights / classes, rows, ridges, votes=votes / votes.sum())
 
 
 def judge(distances: Tensor, objective: Objective) -> Trial:
     """Calibrate and score candidates from their `distances` `(G, M, N)`."""
     rivals, guess = objective.rivals, None
-    slopes, biases, briers, mistakes = [], [], [], []
+    inverse_temperatures, biases, briers, mistakes = [], [], [], []
     for batch in track(distances.split(max(1, _BATCH_ELEMENTS // rivals.table.numel())), "calibrating"):
-        slope, bias, guess = calibrate(batch, objective, guess)
-        masses = rivals.counted(rivals.spread(bias) - slope[:, None, None] * batch).softmax(1)
+        inverse_temperature, bias, guess = calibrate(batch, objective, guess)
+        masses = rivals.counted(rivals.spread(bias) - inverse_temperature[:, None, None] * batch).softmax(1)
         probabilities = masses if rivals.stands_for is None else masses / rivals.stands_for
         own = probabilities.take_along_dim(rivals.own, 1)[:, 0]
-        slopes.append(slope)
+        inverse_temperatures.append(inverse_temperature)
         biases.append(bias)
         briers.append(1 - 2 * own + (masses * probabilities).sum(1))
-        mistakes.append(torch.where(slope[:, None] > 0, (own < probabilities.amax(1)).to(own), 1 - own))
+        mistakes.append(
+            torch.where(inverse_temperature[:, None] > 0, (own < probabilities.amax(1)).to(own), 1 - own)
+        )
     brier, weights = torch.cat(briers), objective.votes
-    return Trial(torch.cat(slopes), torch.cat(biases), brier, brier @ weights, torch.cat(mistakes) @ weights)
+    return Trial(
+        torch.cat(inverse_temperatures),
+        torch.cat(biases),
+        brier,
+        brier @ weights,
+        torch.cat(mistakes) @ weights,
+    )
 
 
 def beliefs(trial: Trial, objective: Objective) -> Tensor:
     """`(G,)` weights by exp(-rows * loss). With few rows, their centre is steadier than their peak."""
-    usable = (trial.slopes > 0) | (trial.slopes == 0).all()
+    usable = (trial.inverse_temperatures > 0) | (trial.inverse_temperatures == 0).all()
     return torch.where(usable, -objective.rows * trial.losses, -torch.inf).softmax(0)

@@ -14,7 +14,7 @@ from rqda_torch._fitting.frame import Frame, build_frame
 from rqda_torch._fitting.needs import require_memory
 from rqda_torch._progress import timed_fit
 from rqda_torch._rule.dependence import Dependence
-from rqda_torch._rule.evidence import HeldOutEvidence
+from rqda_torch._rule.error_estimators import HeldOutEstimator
 from rqda_torch._rule.fit import Fit, Source
 from rqda_torch.statistics import ClassStatistics
 
@@ -73,7 +73,7 @@ def class_priors(priors: str | tuple[float, ...], counts: Tensor) -> Tensor:
 def held_out_frame(classes: list[ClassRows], settings: Settings) -> Frame:
     """A κ that is given is in the units of the features, so then no column may be rescaled."""
     return build_frame(
-        classes, [each.independent for each in classes], tame_columns=settings.pooling == "auto"
+        classes, [each.effective_sizes for each in classes], tame_columns=settings.pooling == "auto"
     )
 
 
@@ -123,8 +123,8 @@ def _try_blocks(frame: Frame, tuning: Tuning, settings: Settings) -> tuple[Frame
 
 
 def _class_errors(tuning: Tuning) -> Tensor:
-    assert isinstance(tuning.evidence, HeldOutEvidence)
-    return tuning.evidence.errors(tuning.evidence.offsets)
+    assert isinstance(tuning.error_estimator, HeldOutEstimator)
+    return tuning.error_estimator.errors(tuning.error_estimator.offsets)
 
 
 def _tune_held_out(frame: Frame, settings: Settings) -> Tuning:
@@ -156,23 +156,23 @@ def _assemble(
     frame: Frame, tuning: Tuning, estimator: str, counts: Tensor, priors: Tensor, dependence: Dependence
 ) -> Fit:
     variance, device = frame.variance, counts.device
-    tau = 2 * tuning.slope / (1.0 if estimator == "loo" else variance)
-    level = tuning.evidence.biases(torch.ones_like(priors))
+    tau = 2 * tuning.inverse_temperature / (1.0 if estimator == "loo" else variance)
+    level = tuning.error_estimator.biases(torch.ones_like(priors))
     return Fit(
         estimator=estimator,
         rule=build_rule(frame, tuning),
-        evidence=tuning.evidence,
+        error_estimator=tuning.error_estimator,
         counts=counts,
         gammas=tuning.gammas / variance,
         pooling=counts.new_tensor(tuning.pooling / variance),
-        slope=tuning.slope.clone(),
+        inverse_temperature=tuning.inverse_temperature.clone(),
         tau=torch.where(tau > 0, tau, 1),
         priors=priors,
-        biases=tuning.evidence.biases(priors),
-        allowances=torch.where(tuning.slope > 0, level / tuning.slope, 0),
+        biases=tuning.error_estimator.biases(priors),
+        distance_offsets=torch.where(tuning.inverse_temperature > 0, level / tuning.inverse_temperature, 0),
         candidates=tuning.candidates / counts.new_tensor([variance, variance, 1, 1]),
-        independent=frame.independent,
+        effective_sizes=frame.effective_sizes,
         dependence=dependence,
-        cut=torch.tensor(tuning.rank or 0, device=device),
+        rank=torch.tensor(tuning.rank or 0, device=device),
         source=torch.tensor(Source.TRAINING.value, device=device),
     )

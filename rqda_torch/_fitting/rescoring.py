@@ -29,9 +29,9 @@ def held_out_distances(
     frame = _frame_of(fit, classes, settings)
     everything = [torch.arange(len(each.rows), device=fit.biases.device) for each in frame.classes]
     sample = build_sample(frame, everything)
-    rivals = Rivals.everyone(sample.owners, len(frame.classes))
+    rivals = Rivals.everyone(sample.targets, len(frame.classes))
     pooling, gammas = float(fit.pooling) * frame.variance, fit.gammas[None] * frame.variance
-    cuts = [int(fit.cut)] if fit.cut else []
+    cuts = [int(fit.rank)] if fit.rank else []
     tables = ScoreTables(frame, sample, rivals, pooling, gammas, cuts, keep=0)
     distances = tables.measured(0, fit.rule.scales.expand(len(cuts) + 1, -1))[0].T
 
@@ -67,7 +67,7 @@ def _mean_shifts(fit: Fit, classes: list[ClassRows]) -> Tensor:
     rule = fit.rule
     means = (torch.stack([each.mean for each in classes]) - rule.centre) * rule.unit
     shifts = means - rule.means / rule.whitening @ rule.axes  # The pooled variance is 1.
-    return (shifts.square().mean(1) * fit.independent).sqrt()
+    return (shifts.square().mean(1) * fit.effective_sizes).sqrt()
 
 
 def _frame_of(fit: Fit, classes: list[ClassRows], settings: pipeline.Settings) -> Frame:

@@ -30,28 +30,28 @@ class Rivals:
     """M of K classes for each of N rows, its own among them. Scores are laid out as `(G, M, N)`."""
 
     table: Tensor  # (M, N), ascending down each column
-    owners: Tensor  # (N,), sorted
+    targets: Tensor  # (N,), sorted
     classes: int
     stands_for: Tensor | None = None  # (M, N): how many classes each entry counts as, if not 1
 
     @classmethod
-    def of(cls, blocks: Iterable[Tensor], owners: Tensor, classes: int, count: int) -> "Rivals":
+    def of(cls, blocks: Iterable[Tensor], targets: Tensor, classes: int, count: int) -> "Rivals":
         """`count` for each row, from consecutive `blocks` `(n, K)` of the rows' distances."""
-        ends = _run_ends(count, classes).to(owners.device)
+        ends = _run_ends(count, classes).to(targets.device)
         sizes = ends.diff(prepend=ends.new_zeros(1))
         tables, start = [], 0
         for distances in blocks:
-            own, order = owners[start : start + len(distances), None], distances.argsort(dim=1, stable=True)
+            own, order = targets[start : start + len(distances), None], distances.argsort(dim=1, stable=True)
             own_runs = torch.searchsorted(ends, (order == own).nonzero()[:, 1:].contiguous(), right=True)
             tables.append(order[:, ends - 1 - sizes // 2].scatter_(1, own_runs, own))
             start += len(distances)
         table, runs = torch.cat(tables).T.contiguous().sort(0)
-        return cls(table, owners, classes, sizes[runs].double())
+        return cls(table, targets, classes, sizes[runs].double())
 
     @classmethod
-    def everyone(cls, owners: Tensor, classes: int) -> "Rivals":
+    def everyone(cls, targets: Tensor, classes: int) -> "Rivals":
         return cls(
-            torch.arange(classes, device=owners.device)[:, None].expand(-1, len(owners)), owners, classes
+            torch.arange(classes, device=targets.device)[:, None].expand(-1, len(targets)), targets, classes
         )
 
     @property
@@ -61,7 +61,7 @@ class Rivals:
     @cached_property
     def own(self) -> Tensor:
         """`(1, 1, N)`: where each row's own class is."""
-        return (self.table < self.owners).sum(0)[None, None]
+        return (self.table < self.targets).sum(0)[None, None]
 
     @cached_property
     def _by_class(self) -> tuple[Tensor, Tensor]:
@@ -71,7 +71,7 @@ class Rivals:
     @cached_property
     def by_pair(self) -> tuple[Tensor, Tensor, Tensor]:
         """The order that sorts the flat table by owner * K + rival; those keys; and the count of each."""
-        keys, order = (self.owners * self.classes + self.table).flatten().sort(stable=True)
+        keys, order = (self.targets * self.classes + self.table).flatten().sort(stable=True)
         keys, lengths = keys.unique_consecutive(return_counts=True)
         return order, keys, lengths
 
@@ -80,7 +80,7 @@ class Rivals:
         order, lengths = self._by_class
         for k, flat in enumerate(track(order.split(lengths.tolist()), step)):
             if len(flat):
-                yield k, flat % len(self.owners), flat // len(self.owners)
+                yield k, flat % len(self.targets), flat // len(self.targets)
 
     def counted(self, logits: Tensor) -> Tensor:
         """`logits` `(G, M, N)`, raised so that each entry's odds are those of all that it stands for."""
@@ -119,30 +119,30 @@ def nearest_rivals(frame: Frame, sample: Sample, pooling: float) -> Rivals:
     classes = len(frame.classes)
     count = rival_count(sum(batch.rows.numel() for batch in sample.batches), classes)
     if count >= classes:
-        return Rivals.everyone(sample.owners, classes)
+        return Rivals.everyone(sample.targets, classes)
     scale = whitening(frame, pooling)
     means = frame.means * scale
     lengths = means.square().sum(1)
 
     def distances(index: Tensor) -> Tensor:
         """Less the row's squared length. From its own class, it is as if the mean had not seen the row."""
-        owners, residuals = sample.owners[index], sample.residuals[sample.own_residuals[index]] * scale
-        sizes = frame.independent[owners].clamp(min=2)
+        targets, residuals = sample.targets[index], sample.residuals[sample.own_residuals[index]] * scale
+        sizes = frame.effective_sizes[targets].clamp(min=2)
         unseen = residuals.square().sum(1) * ((sizes / (sizes - 1)).square() - 1)
-        table = torch.addmm(lengths, residuals.add_(means[owners]), means.T, alpha=-2)
-        return table.scatter_add_(1, owners[:, None], unseen[:, None])
+        table = torch.addmm(lengths, residuals.add_(means[targets]), means.T, alpha=-2)
+        return table.scatter_add_(1, targets[:, None], unseen[:, None])
 
     # A class that was no row's rival would get a bias without bound, and win every new row. A class's
     # reach is how near its nearest rows are, and allowing for it makes all rivals about equally often.
     probes = evenly_spread(sample.residuals.norm(dim=1)[sample.own_residuals], REACH_PROBES)
     rank, reaches = len(probes) * count // (2 * classes), torch.zeros_like(lengths)
     if rank:
-        probed = distances(probes).scatter_(1, sample.owners[probes, None], torch.nan)
+        probed = distances(probes).scatter_(1, sample.targets[probes, None], torch.nan)
         probed = probed.sub_(probed.nanmean(1, keepdim=True)).nan_to_num_(torch.inf)
         reaches = probed.topk(rank, dim=0, largest=False).values[-1]
 
-    blocks = torch.arange(len(sample.owners), device=scale.device).split(
+    blocks = torch.arange(len(sample.targets), device=scale.device).split(
         max(1, _BLOCK_ELEMENTS // max(classes, len(scale)))
     )
     tables = (distances(block).sub_(reaches) for block in track(blocks, "finding similar classes"))
-    return Rivals.of(tables, sample.owners, classes, count)
+    return Rivals.of(tables, sample.targets, classes, count)

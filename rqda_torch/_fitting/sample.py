@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rqda_torch._fitting.frame import Frame
 from rqda_torch._fitting.sets import Members, SetBatch, batch_sets, list_members, shorten_large_sets
-from rqda_torch._rule.evidence import class_sums
+from rqda_torch._rule.error_estimators import class_sums
 
 _SCORED_ROWS = 2**14  # In all classes together. It bounds the time and memory of leave-one-out.
 _SET_ENTRIES = 2**22  # The same for the g × g matrices of all sets of g rows, against each rival.
@@ -24,7 +24,7 @@ class Sample:
     batches: list[SetBatch]
     places: Tensor  # (N, 3): the batch, the set in it, and the position in that set
     own_residuals: Tensor  # (N,): where each row is in `residuals`
-    owners: Tensor  # (N,): class of each row
+    targets: Tensor  # (N,): class of each row
     weights: Tensor  # (N,), summing to 1 in each class
     rows: Tensor  # (K,): the independent rows among each class's; 0 for a class that has none scored
 
@@ -68,21 +68,21 @@ def build_sample(frame: Frame, chosen: list[Tensor]) -> Sample:
     batches, places, own_residuals = batch_sets(members, frame.counts)
 
     count = len(classes)
-    owners = torch.repeat_interleave(torch.tensor([len(index) for index in chosen], device=residuals.device))
+    targets = torch.repeat_interleave(torch.tensor([len(index) for index in chosen], device=residuals.device))
     weights = torch.cat([each.weights[index] for each, index in zip(classes, chosen, strict=True)])
-    weights = weights / class_sums(weights, owners, count)[owners]
-    independent = weights.new_tensor([each.independent for each in classes])
-    rows = effective_rows(weights, owners, scored_sets, count).minimum(independent)
-    return Sample(residuals, batches, places, own_residuals, owners, weights, rows)
+    weights = weights / class_sums(weights, targets, count)[targets]
+    effective_sizes = weights.new_tensor([each.effective_sizes for each in classes])
+    rows = effective_rows(weights, targets, scored_sets, count).minimum(effective_sizes)
+    return Sample(residuals, batches, places, own_residuals, targets, weights, rows)
 
 
-def effective_rows(weights: Tensor, owners: Tensor, sets: Tensor, classes: int) -> Tensor:
+def effective_rows(weights: Tensor, targets: Tensor, sets: Tensor, classes: int) -> Tensor:
     """Kish's effective size of each class, `(K,)`, if the rows of a set are as good as one.
 
     `weights` sum to 1 in each class, and `sets` are numbered from 0 without gaps.
     """
     set_weights = torch.segment_reduce(weights[sets.argsort(stable=True)], "sum", lengths=sets.bincount())
-    squares = class_sums(weights * set_weights[sets], owners, classes)
+    squares = class_sums(weights * set_weights[sets], targets, classes)
     return torch.where(squares > 0, 1 / squares, 0)
 
 

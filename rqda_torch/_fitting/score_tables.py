@@ -43,7 +43,7 @@ class ScoreTables:
     ) -> None:
         self._frame, self._rivals = frame, rivals
         self._scores = gammas.new_empty(len(gammas), len(cuts) + 1, *rivals.table.shape)
-        self._own_pooled = gammas.new_zeros(1, len(sample.owners))
+        self._own_pooled = gammas.new_zeros(1, len(sample.targets))
         self.spectra: list[Spectrum] = []
         scorer = HeldOutScorer(frame, sample, gammas.new_tensor([pooling]))
         any_tiny = bool(_is_tiny(frame).any())
@@ -54,7 +54,7 @@ class ScoreTables:
             )
             self.spectra.append(spectrum if keep is None else spectrum.leading(keep))
             if any_tiny:
-                own = rows[sample.owners[rows] == k]
+                own = rows[sample.targets[rows] == k]
                 self._own_pooled[:, own] = scorer.pooled(k, own)
 
     def whole(self) -> Tensor:
@@ -63,7 +63,7 @@ class ScoreTables:
 
     def restoring_scales(self, setting: int) -> Tensor:
         """`(C + 1, K)` factors that give each cut q its whole mean over the rows that the class rivals."""
-        sums = self._rivals.collect(self._scores[setting] * (self._rivals.table != self._rivals.owners))
+        sums = self._rivals.collect(self._scores[setting] * (self._rivals.table != self._rivals.targets))
         return torch.where(sums > 0, sums[-1] / sums, 1)
 
     def cut(self, setting: int, scales: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ class ScoreTables:
 
 
 def _is_tiny(frame: Frame) -> Tensor:
-    return frame.is_stray | (frame.independent <= 1)
+    return frame.is_stray | (frame.effective_sizes <= 1)
 
 
 def _own(rivals: Rivals, scores: Tensor) -> Tensor:
@@ -109,10 +109,10 @@ def _own_scores(frame: Frame, rivals: Rivals, scores: Tensor, own_pooled: Tensor
     The two differ only in tiny classes. `own_pooled` `(G, N)` are the rows' held-out q at γ = 0. The noise
     in a mean of n rows multiplies q by 1 + 1 / n, so leaving a row out of a tiny class overstates q.
     """
-    own, is_tiny = _own(rivals, scores), _is_tiny(frame)[rivals.owners]
+    own, is_tiny = _own(rivals, scores), _is_tiny(frame)[rivals.targets]
     if is_tiny.all() or not is_tiny.any():
         return own, own
-    sizes, counts = frame.independent[rivals.owners], frame.counts[rivals.owners]
+    sizes, counts = frame.effective_sizes[rivals.targets], frame.counts[rivals.targets]
     spread = (own_pooled * (1 - 1 / sizes))[:, ~is_tiny].mean(1, keepdim=True)
     typical = spread * (1 + 1 / sizes)
     # A single group cannot be left out. Its rows' q is the part of the spread that its mean is free of.

@@ -44,7 +44,7 @@ def list_members(classes: list[ClassRows], chosen: list[Tensor]) -> tuple[Member
     Rows are numbered through all classes. Also returns the set of each chosen row.
     """
     device = chosen[0].device
-    owners = torch.repeat_interleave(torch.tensor([len(each.rows) for each in classes], device=device))
+    targets = torch.repeat_interleave(torch.tensor([len(each.rows) for each in classes], device=device))
     units, neighbours, scored_rows = [], [torch.zeros(0, 2, dtype=torch.int64, device=device)], []
     rows_before = units_before = 0
     for each, index in zip(classes, chosen, strict=True):
@@ -66,10 +66,10 @@ def list_members(classes: list[ClassRows], chosen: list[Tensor]) -> tuple[Member
     entry, rows = _matches(group_of[first_rows[torch.cat([set_units, links[link, 1]])]], group_of)
     sets = sets[entry]
 
-    number = torch.full_like(owners, -1).index_copy_(0, scored, torch.arange(len(scored), device=device))
+    number = torch.full_like(targets, -1).index_copy_(0, scored, torch.arange(len(scored), device=device))
     weights = torch.cat([each.removable for each in classes])[rows]
     numbers = torch.where(unit_of[rows] == set_units[sets], number[rows], -1)
-    return Members(sets, rows, owners[rows], weights, weights, numbers), scored_sets
+    return Members(sets, rows, targets[rows], weights, weights, numbers), scored_sets
 
 
 def _matches(wanted: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

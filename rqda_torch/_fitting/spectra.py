@@ -64,4 +64,4 @@ def class_gammas(frame: Frame, rarest: Spectrum, gamma: Tensor, degrees: Tensor)
     fewest = degrees[frame.rarest]
     load = (gamma * delta(rarest.eigenvalues, gamma, fewest))[:, None]
     gammas = gamma[:, None] / (1 + load * (1 - fewest / degrees))
-    return torch.where(frame.independent > 1, gammas, 0)
+    return torch.where(frame.effective_sizes > 1, gammas, 0)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from rqda_torch._rule.evidence import HeldOutEvidence
+from rqda_torch._rule.error_estimators import HeldOutEstimator
 from rqda_torch._rule.fit import Fit, Source
 
 LEARNT_ROWS = (
@@ -33,7 +33,7 @@ def fit_caveats(fit: Fit, names: Sequence[object]) -> list[str]:
     caveats = []
     if absent := [names[label] for label in (fit.counts == 0).nonzero()[:, 0].tolist()]:
         caveats.append(f"{named(absent)} no rows, and will never be predicted")
-    if lone := _among(fit, names, fit.independent <= 1):
+    if lone := _among(fit, names, fit.effective_sizes <= 1):
         caveats.append(
             f"{named(lone)} only one distinct row or one group, and will be scored with the pooled "
             "covariance. Nothing of it can be left out, so a recall from the training rows is a guess"
@@ -51,31 +51,31 @@ def _at_stake(fit: Fit) -> str:
     """A sentence with both estimates, or nothing if the naive one is unknown."""
     if math.isnan(naive := fit.naive_error()):
         return ""
-    error = float(fit.class_errors(fit.evidence.biases(torch.ones_like(fit.priors))).nanmean())
+    error = float(fit.class_errors(fit.error_estimator.biases(torch.ones_like(fit.priors))).nanmean())
     allowed = "NaN" if math.isnan(error) else f"{error:.1%}"
     return f"It estimates a balanced error of {allowed}; with the rows taken as independent, {naive:.1%}. "
 
 
 def estimate_caveats(fit: Fit, names: Sequence[object]) -> list[str]:
-    caveats, evidence = [], fit.evidence
-    if fit.slope == 0:
+    caveats, error_estimator = [], fit.error_estimator
+    if fit.inverse_temperature == 0:
         caveats.append(
             "the features show no signal that separates the classes, so the head follows the priors"
         )
     if fit.source == Source.LEARNT:
         caveats.append(LEARNT_ROWS)
-    if not isinstance(evidence, HeldOutEvidence):
+    if not isinstance(error_estimator, HeldOutEstimator):
         return caveats
-    if not evidence.rows.any():
+    if not error_estimator.rows.any():
         caveats.append(
             "there are too few independent rows to tune on, so the head uses the nearest class mean, and has "
             "no estimate of its error (NaN). Measure it on other rows"
         )
-    elif unseen := _among(fit, names, evidence.rows == 0):
+    elif unseen := _among(fit, names, error_estimator.rows == 0):
         caveats.append(
             f"{named(unseen)} no calibration rows, so no recall; the estimated error covers the others"
         )
-    if evidence.doubt.min() > 0.1:
+    if error_estimator.doubt.min() > 0.1:
         caveats.append(
             "the estimated error rests on very few independent rows, so it was moved towards that of a "
             "guess, and may still be far off"

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rqda_torch._rule.dependence import Dependence
 from rqda_torch._rule.distances import Rule
-from rqda_torch._rule.evidence import Determinants, GaussianEvidence, HeldOutEvidence
+from rqda_torch._rule.error_estimators import Determinants, GaussianEstimator, HeldOutEstimator
 
 
 class Source(IntEnum):
@@ -26,19 +26,19 @@ class Fit:
 
     estimator: str
     rule: Rule
-    evidence: HeldOutEvidence | GaussianEvidence | Determinants
+    error_estimator: HeldOutEstimator | GaussianEstimator | Determinants
     counts: Tensor  # (num_classes,); zero for an absent class
     gammas: Tensor  # (K,), in the paper's units
     pooling: Tensor  # (), in the paper's units
-    slope: Tensor  # ()
+    inverse_temperature: Tensor  # ()
     tau: Tensor  # (): logit_0 - logit_1 = τ W
     priors: Tensor  # (K,)
     biases: Tensor  # (K,)
-    allowances: Tensor  # (K,): biases / slope with equal priors, as the training rows set them
+    distance_offsets: Tensor  # (K,): biases / slope with equal priors, as the training rows set them
     candidates: Tensor  # (C, 4): κ, γ₀, loss, estimated error
-    independent: Tensor  # (K,): the effective number of independent rows
+    effective_sizes: Tensor  # (K,): the effective number of independent rows
     dependence: Dependence
-    cut: Tensor  # (), int64: the directions that a class keeps, or 0 for all
+    rank: Tensor  # (), int64: the directions that a class keeps, or 0 for all
     source: Tensor  # (), int64: a `Source`
 
     @property
@@ -52,8 +52,8 @@ class Fit:
 
     def class_errors(self, biases: Tensor | None = None) -> Tensor:
         """The estimated error of each class, `(K,)`, at the fit's biases or at others."""
-        assert not isinstance(self.evidence, Determinants)
-        return self.evidence.errors(self.biases if biases is None else biases)
+        assert not isinstance(self.error_estimator, Determinants)
+        return self.error_estimator.errors(self.biases if biases is None else biases)
 
     def estimated_error(self) -> float:
         """Weighted by the priors of the classes that have an estimate; NaN if none has."""

@@ -40,16 +40,20 @@ class Scorer:
         # Per block of classes: their factors, the offsets that centre them, and the signs that sum them.
         self.blocks: list[tuple[Tensor, Tensor, Tensor]] = []
         for classes, columns in _blocks(rule.ranks.tolist()):
-            factors, owners = rule.factors[columns], torch.repeat_interleave(rule.ranks[classes])
-            offsets = -(factors * rule.means[classes][owners]).sum(1)
-            signs = F.one_hot(owners, classes.stop - classes.start) * (1 - 2 * plain[classes])
+            factors, targets = rule.factors[columns], torch.repeat_interleave(rule.ranks[classes])
+            offsets = -(factors * rule.means[classes][targets]).sum(1)
+            signs = F.one_hot(targets, classes.stop - classes.start) * (1 - 2 * plain[classes])
             if not len(factors):  # Exporters reject empty products.
                 factors, offsets, signs = (
                     F.pad(t, (0, 0) * (t.ndim - 1) + (0, 1)) for t in (factors, offsets, signs)
                 )
             self.blocks.append((place(factors), place(offsets), place(signs.T)))
 
-        self.scales, self.slope, self.biases = place(rule.scales), place(fit.slope), place(fit.biases)
+        self.scales, self.inverse_temperature, self.biases = (
+            place(rule.scales),
+            place(fit.inverse_temperature),
+            place(fit.biases),
+        )
         present = fit.counts > 0
         self.present = None if present.all() else present.to(device)
         self.positions = (present.cumsum(0) - 1).clamp(min=0).to(device)
@@ -82,7 +86,7 @@ class Scorer:
         return torch.cat([self._logits_of(distances), distances.amin(1, keepdim=True)], 1)
 
     def _logits_of(self, distances: Tensor) -> Tensor:
-        logits = self.biases - self.slope * distances
+        logits = self.biases - self.inverse_temperature * distances
         if self.present is None:
             return logits
         return torch.where(self.present, logits.index_select(1, self.positions), NEVER)

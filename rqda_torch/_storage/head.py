@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rqda_torch._rule.dependence import Dependence
 from rqda_torch._rule.distances import Rule
-from rqda_torch._rule.evidence import Determinants, GaussianEvidence, HeldOutEvidence
+from rqda_torch._rule.error_estimators import Determinants, GaussianEstimator, HeldOutEstimator
 from rqda_torch._rule.fit import Fit
 
 ESTIMATORS = ("loo", "rmt", "paper", "standard")  # A state names its estimator by position.
@@ -18,14 +18,14 @@ _FIT = {
     "counts": "counts",
     "gammas": "gammas",
     "pooling": "pooling",
-    "slope": "slope",
+    "slope": "inverse_temperature",
     "tau": "tau",
     "priors": "priors",
     "biases": "biases",
-    "allowances": "allowances",
+    "allowances": "distance_offsets",
     "candidates": "candidates",
-    "independent": "independent",
-    "cut": "cut",
+    "independent": "effective_sizes",
+    "cut": "rank",
     "estimate_source": "source",
 }
 _RULE = {
@@ -58,10 +58,10 @@ _HELD_OUT = {
 }
 _GAUSSIAN = {"gaussian_gaps": "gaps", "gaussian_variances": "variances", "gaussian_widths": "widths"}
 _DETERMINANTS = {"determinants": "offsets"}
-_EVIDENCE: dict[str, tuple[Any, dict[str, str]]] = {
-    "loo": (HeldOutEvidence, _HELD_OUT),
-    "rmt": (GaussianEvidence, _GAUSSIAN),
-    "paper": (GaussianEvidence, _GAUSSIAN),
+_ERROR_ESTIMATORS: dict[str, tuple[Any, dict[str, str]]] = {
+    "loo": (HeldOutEstimator, _HELD_OUT),
+    "rmt": (GaussianEstimator, _GAUSSIAN),
+    "paper": (GaussianEstimator, _GAUSSIAN),
     "standard": (Determinants, _DETERMINANTS),
 }
 NAMES = ("estimator", *_FIT, "related", *_RULE, *_HELD_OUT, *_GAUSSIAN, *_DETERMINANTS)
@@ -75,7 +75,11 @@ def write_fit(fit: Fit | None) -> dict[str, Tensor]:
         entries["related"] = torch.stack(
             [getattr(fit.dependence, field).double() for field in _DEPENDENCE], 1
         )
-        for part, names in ((fit, _FIT), (fit.rule, _RULE), (fit.evidence, _EVIDENCE[fit.estimator][1])):
+        for part, names in (
+            (fit, _FIT),
+            (fit.rule, _RULE),
+            (fit.error_estimator, _ERROR_ESTIMATORS[fit.estimator][1]),
+        ):
             entries |= {name: getattr(part, field) for name, field in names.items()}
     return entries
 
@@ -85,11 +89,15 @@ def read_fit(read: Callable[[str], Tensor], device: torch.device, copy: bool) ->
         return {field: read(name).detach().to(device, copy=copy) for name, field in names.items()}
 
     estimator = ESTIMATORS[int(read("estimator"))]
-    evidence, names = _EVIDENCE[estimator]
+    error_estimator, names = _ERROR_ESTIMATORS[estimator]
     columns = zip(_DEPENDENCE.items(), read("related").detach().T, strict=True)
     dependence = Dependence(
         **{field: column.to(device, dtype, copy=True) for (field, dtype), column in columns}
     )
     return Fit(
-        estimator, Rule(**fields(_RULE)), evidence(**fields(names)), dependence=dependence, **fields(_FIT)
+        estimator,
+        Rule(**fields(_RULE)),
+        error_estimator(**fields(names)),
+        dependence=dependence,
+        **fields(_FIT),
     )

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from rqda_torch._rule.evidence import class_sums
+from rqda_torch._rule.error_estimators import class_sums
 from rqda_torch._storage.envelope import SealedState
 from rqda_torch._storage.head import ESTIMATORS, NAMES
 
@@ -31,7 +31,7 @@ def _head_from_format_1(saved: SealedState) -> dict[str, Tensor]:
     counts = saved["counts"][saved["counts"] > 0]
     zero = torch.zeros((), dtype=torch.int64, device=counts.device)
     new = {
-        "allowances": _allowances_from_format_1(saved),
+        "allowances": _distance_offsets_from_format_1(saved),
         "independent": counts,
         "related": torch.zeros_like(counts, dtype=torch.bool),
         "cut": zero,
@@ -45,7 +45,7 @@ def _head_from_format_1(saved: SealedState) -> dict[str, Tensor]:
     )
 
 
-def _allowances_from_format_1(saved: SealedState) -> Tensor:
+def _distance_offsets_from_format_1(saved: SealedState) -> Tensor:
     if ESTIMATORS[int(saved["estimator"])] != "loo" or saved["slope"] == 0:
         return torch.zeros_like(saved["biases"])
     return saved["evidence.offsets"] / saved["slope"]
@@ -79,14 +79,14 @@ def _evidence_from_format_1(saved: SealedState) -> dict[str, Tensor]:
     if estimator != "loo":
         return {f"gaussian_{name}": saved[f"evidence.{name}"] for name in ("gaps", "variances", "widths")}
     # Format 1 held each row's logit for every class, in the order of the classes.
-    logits, owners, weights = (saved[f"evidence.{name}"] for name in ("logits", "owners", "weights"))
+    logits, targets, weights = (saved[f"evidence.{name}"] for name in ("logits", "owners", "weights"))
     classes = logits.shape[1]
-    own_first = (owners[:, None] + torch.arange(classes, device=owners.device)) % classes
+    own_first = (targets[:, None] + torch.arange(classes, device=targets.device)) % classes
     return {
         "held_out_logits": logits.gather(1, own_first),
         "held_out_classes": own_first.int(),
         "held_out_weights": weights,
         "held_out_offsets": saved["evidence.offsets"],
-        "held_out_rows": 1 / class_sums(weights.square(), owners, classes),
+        "held_out_rows": 1 / class_sums(weights.square(), targets, classes),
         "held_out_doubt": weights.new_zeros(()),
     }

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from rqda_torch._fitting.spectra import Spectrum
-from rqda_torch._rule.evidence import Determinants, GaussianEvidence, HeldOutEvidence
+from rqda_torch._rule.error_estimators import Determinants, GaussianEstimator, HeldOutEstimator
 
 
 @dataclass(frozen=True)
@@ -15,8 +15,8 @@ class Tuning:
     pooling: float  # κ
     spectra: list[Spectrum]
     gammas: Tensor  # (K,)
-    slope: Tensor  # (): τ / 2, or 0 if the data show no signal
-    evidence: HeldOutEvidence | GaussianEvidence | Determinants
+    inverse_temperature: Tensor  # (): τ / 2, or 0 if the data show no signal
+    error_estimator: HeldOutEstimator | GaussianEstimator | Determinants
     candidates: Tensor  # (C, 4): κ, γ₀, the loss that ranks it, and its estimated error
     scales: Tensor  # (K,): factors on q that make up for the directions that were cut
     rank: int | None = None  # directions that a class keeps, if not all

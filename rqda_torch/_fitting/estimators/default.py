@@ -6,7 +6,7 @@ from rqda_torch._fitting.estimators import Tuning
 from rqda_torch._fitting.frame import Frame
 from rqda_torch._fitting.sample import evenly_spread
 from rqda_torch._fitting.spectra import Spectrum, whitening
-from rqda_torch._rule.evidence import HeldOutEvidence
+from rqda_torch._rule.error_estimators import HeldOutEstimator
 
 _POOLING = 0.1  # κ s
 _PROBES = 256
@@ -20,10 +20,12 @@ def tune(frame: Frame, pooling: float | None) -> Tuning:
     probes = means[evenly_spread(means.norm(dim=1), _PROBES)]
     _, to_next = torch.cdist(probes, means).topk(2, largest=False).values.T
     apart = to_next.quantile(0.5)
-    slope = torch.where(apart > 1e-9, _LOGITS_APART / apart, 0)
+    inverse_temperature = torch.where(apart > 1e-9, _LOGITS_APART / apart, 0)
     # The noise in the mean of n rows adds 1 / n of a row's squared length to every q.
-    expected = (frame.pooled @ scale.square() * (1 + 1 / frame.independent)).sqrt()
-    evidence = HeldOutEvidence.none(slope * (expected - expected.mean()))
+    expected = (frame.pooled @ scale.square() * (1 + 1 / frame.effective_sizes)).sqrt()
+    error_estimator = HeldOutEstimator.none(inverse_temperature * (expected - expected.mean()))
     spectra = [Spectrum(scale[:0], means[:0])] * len(means)
     candidates = zeros.new_tensor([[pooling, 0, torch.nan, torch.nan]])
-    return Tuning(pooling, spectra, zeros, slope, evidence, candidates, torch.ones_like(zeros))
+    return Tuning(
+        pooling, spectra, zeros, inverse_temperature, error_estimator, candidates, torch.ones_like(zeros)
+    )

@@ -14,7 +14,7 @@ from rqda_torch._fitting.rivals import nearest_rivals
 from rqda_torch._fitting.sample import Sample, build_sample, choose_rows
 from rqda_torch._fitting.score_tables import ScoreTables, pooled_distances
 from rqda_torch._fitting.spectra import class_gammas, decompose
-from rqda_torch._rule.evidence import HeldOutEvidence
+from rqda_torch._rule.error_estimators import HeldOutEstimator
 
 # The grids are densest where pretrained features end up, so they act as the prior of the choice.
 _POOLINGS = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0, 1e4)  # κ s
@@ -47,7 +47,7 @@ def tune(frame: Frame, gamma: float | None, pooling: float | None, max_rank: int
     candidates = torch.cat([candidates, _listed(torch.full_like(grid, pooling), grid, trial)])
     best = int((beliefs(trial, objective).cumsum(0) < 0.5).sum())  # the median
 
-    if trial.slopes[best] == 0 and objective.rows < _TOO_FEW_TO_SEE * (~frame.is_stray).sum():
+    if trial.inverse_temperatures[best] == 0 and objective.rows < _TOO_FEW_TO_SEE * (~frame.is_stray).sum():
         return default.tune(frame, given_pooling)
     scales = tables.restoring_scales(best)
     ranks: list[int | None] = [*cuts, None] if keep_whole else [*cuts]
@@ -60,15 +60,19 @@ def tune(frame: Frame, gamma: float | None, pooling: float | None, max_rank: int
     distances = tables.for_estimate(best, scales)[version]
     rank, scales = ranks[version], scales[version].clone()
 
-    slope, offsets = trial.slopes[kept], trial.biases[kept].clone()
+    inverse_temperature, offsets = trial.inverse_temperatures[kept], trial.biases[kept].clone()
     table = objective.rivals.table
-    logits = offsets[table] - slope * distances
-    evidence = HeldOutEvidence.nearest(
-        logits.T, table.T, sample.owners, sample.weights, offsets, sample.rows, objective.rows
+    logits = offsets[table] - inverse_temperature * distances
+    error_estimator = HeldOutEstimator.nearest(
+        logits.T, table.T, sample.targets, sample.weights, offsets, sample.rows, objective.rows
     )
     # Nothing of a class of one row or one group was held out, so its recall is that of a guess.
-    evidence = replace(evidence, doubt=evidence.doubt.masked_fill(frame.independent <= 1, 1))
-    return Tuning(pooling, tables.spectra, gammas[best], slope, evidence, candidates, scales, rank)
+    error_estimator = replace(
+        error_estimator, doubt=error_estimator.doubt.masked_fill(frame.effective_sizes <= 1, 1)
+    )
+    return Tuning(
+        pooling, tables.spectra, gammas[best], inverse_temperature, error_estimator, candidates, scales, rank
+    )
 
 
 def _candidate_gammas(frame: Frame, gamma: float | None, pooling: float) -> tuple[Tensor, Tensor]:
@@ -79,7 +83,7 @@ def _candidate_gammas(frame: Frame, gamma: float | None, pooling: float) -> tupl
     else:
         grid, has_gamma = frame.counts.new_tensor([gamma]), torch.ones_like(frame.is_stray)
     frame = frame.with_rarest_among(has_gamma)
-    gammas = class_gammas(frame, decompose(frame, frame.rarest, pooling), grid, frame.independent - 1)
+    gammas = class_gammas(frame, decompose(frame, frame.rarest, pooling), grid, frame.effective_sizes - 1)
     return grid, torch.where(has_gamma, gammas, 0)
 
 

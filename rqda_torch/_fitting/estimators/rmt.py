@@ -9,7 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 from rqda_torch._fitting.estimators import Tuning
 from rqda_torch._fitting.frame import Frame
 from rqda_torch._fitting.spectra import Spectrum, class_gammas, decompose, delta
-from rqda_torch._rule.evidence import GaussianEvidence
+from rqda_torch._rule.error_estimators import GaussianEstimator
 
 _GAMMAS = [10 ** (step / 4) for step in range(-12, 9)]  # γ₀ s, from 0.001 to 100
 _BATCH_DIRECTIONS = 512
@@ -73,10 +73,18 @@ def tune(frame: Frame, gamma: float | None, priors: Tensor, printed: bool) -> Tu
         widths = 4 * big_b[:, frame.rarest, 1 - frame.rarest, None, None] * torch.ones_like(gaps)
     else:
         widths = (variances + variances.mT) / 2
-    models = list(map(GaussianEvidence, gaps, variances, widths))
+    models = list(map(GaussianEstimator, gaps, variances, widths))
     errors = torch.stack([priors @ model.errors(model.biases(priors)) for model in models])
     pairs = torch.stack([model.signal().sum() for model in models])
     best = int(torch.where(pairs == pairs.max(), errors, torch.inf).argmin())
     candidates = torch.stack([torch.zeros_like(grid), grid, errors, errors], 1)
-    evidence = GaussianEvidence(*(values[best].clone() for values in (gaps, variances, widths)))
-    return Tuning(0.0, spectra, gammas[best], evidence.slope(), evidence, candidates, torch.ones_like(priors))
+    error_estimator = GaussianEstimator(*(values[best].clone() for values in (gaps, variances, widths)))
+    return Tuning(
+        0.0,
+        spectra,
+        gammas[best],
+        error_estimator.inverse_temperature(),
+        error_estimator,
+        candidates,
+        torch.ones_like(priors),
+    )
