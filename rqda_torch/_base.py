@@ -13,7 +13,7 @@ from rqda_torch._checks import inputs
 from rqda_torch._checks.devices import float64_device, is_recording, no_autocast, plain_tensors
 from rqda_torch._checks.labelled import Labelled
 from rqda_torch._fitting import pipeline
-from rqda_torch._fitting.needs import require_memory
+from rqda_torch._fitting.memory import require_memory
 from rqda_torch._rule.fit import Fit
 from rqda_torch._rule.scorer import Scorer
 from rqda_torch._storage.module import FitModule

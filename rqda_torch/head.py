@@ -12,7 +12,7 @@ from rqda_torch._base import QuadraticHead
 from rqda_torch._checks import inputs
 from rqda_torch._checks.devices import no_autocast, plain_tensors
 from rqda_torch._fitting import rescoring
-from rqda_torch._fitting.recalibration import recalibrate
+from rqda_torch._fitting.calibration.validation import recalibrate
 from rqda_torch._rule.caveats import LEARNT_ROWS, estimate_caveats
 from rqda_torch._rule.error_estimators import HeldOutEstimator
 from rqda_torch._rule.fit import Fit, Source

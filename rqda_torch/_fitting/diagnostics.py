@@ -2,7 +2,7 @@
 
 import warnings
 
-from rqda_torch._fitting.classes import ClassRows
+from rqda_torch._fitting.training_set import ClassRows
 from rqda_torch._rule.caveats import fit_caveats, named
 from rqda_torch._rule.fit import Fit
 

@@ -2,14 +2,14 @@
 
 import torch
 
-from rqda_torch._fitting.estimators import Tuning
-from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.spectra import whitening
+from rqda_torch._fitting.covariance.pooled import PooledBasis
+from rqda_torch._fitting.covariance.spectra import whitening
+from rqda_torch._fitting.tuning import Tuning
 from rqda_torch._rule.distances import Rule
 
 
-def build_rule(frame: Frame, tuning: Tuning) -> Rule:
-    scale, spectra, gammas = whitening(frame, tuning.pooling), tuning.spectra, tuning.gammas
+def build_rule(basis: PooledBasis, tuning: Tuning) -> Rule:
+    scale, spectra, gammas = whitening(basis, tuning.pooling), tuning.spectra, tuning.gammas
     has_gamma = (gammas > 0).tolist()
     ranks = [
         len(each.directions[: tuning.rank]) * used for each, used in zip(spectra, has_gamma, strict=True)
@@ -26,11 +26,11 @@ def build_rule(frame: Frame, tuning: Tuning) -> Rule:
         weights = 1 / (1 + scaled) if is_complete else scaled / (1 + scaled)
         torch.mul(spectrum.directions[: len(own)], weights.sqrt()[:, None], out=own)
     return Rule(
-        centre=frame.centre,
-        unit=frame.column_scales / frame.variance**0.5,
-        axes=frame.axes.T.contiguous(),
+        centre=basis.centre,
+        unit=basis.column_scales / basis.variance**0.5,
+        axes=basis.axes.T.contiguous(),
         whitening=scale,
-        means=frame.means * scale,
+        means=basis.means * scale,
         ranks=torch.tensor(ranks, device=scale.device),
         factors=factors,
         complete=torch.tensor(complete, device=scale.device),

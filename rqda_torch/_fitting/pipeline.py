@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting import compaction, diagnostics
-from rqda_torch._fitting.classes import ClassRows
+from rqda_torch._fitting import diagnostics
+from rqda_torch._fitting.covariance.pooled import PooledBasis, pooled_basis
 from rqda_torch._fitting.dependence import blocks, synthetic
-from rqda_torch._fitting.estimators import Tuning, loo, rmt, standard
 from rqda_torch._fitting.factors import build_rule
-from rqda_torch._fitting.frame import Frame, build_frame
-from rqda_torch._fitting.needs import require_memory
+from rqda_torch._fitting.gaussian import improved, standard
+from rqda_torch._fitting.loo import truncation
+from rqda_torch._fitting.memory import require_memory
+from rqda_torch._fitting.selection import search
+from rqda_torch._fitting.training_set import ClassRows
+from rqda_torch._fitting.tuning import Tuning
 from rqda_torch._progress import timed_fit
 from rqda_torch._rule.dependence import Dependence
 from rqda_torch._rule.error_estimators import HeldOutEstimator
@@ -48,11 +51,11 @@ def fit(statistics: ClassStatistics, settings: Settings) -> Fit:
     )
     priors = class_priors(settings.priors, counts)
     if settings.estimator == "loo":
-        frame, tuning, dependence = _fit_held_out(classes, settings)
+        basis, tuning, dependence = _fit_held_out(classes, settings)
     else:
-        frame, tuning = _fit_gaussian(classes, settings, priors)
-        dependence = Dependence.none(frame.counts)
-    result = _assemble(frame, tuning, settings.estimator, counts, priors, dependence)
+        basis, tuning = _fit_gaussian(classes, settings, priors)
+        dependence = Dependence.none(basis.counts)
+    result = _assemble(basis, tuning, settings.estimator, counts, priors, dependence)
     diagnostics.warn_about(result, classes)
     return result
 
@@ -70,56 +73,56 @@ def class_priors(priors: str | tuple[float, ...], counts: Tensor) -> Tensor:
     return weights[counts > 0] / weights[counts > 0].sum()
 
 
-def held_out_frame(classes: list[ClassRows], settings: Settings) -> Frame:
+def loo_basis(classes: list[ClassRows], settings: Settings) -> PooledBasis:
     """A κ that is given is in the units of the features, so then no column may be rescaled."""
-    return build_frame(
-        classes, [each.effective_sizes for each in classes], tame_columns=settings.pooling == "auto"
+    return pooled_basis(
+        classes, [each.effective_sizes for each in classes], rescale_columns=settings.pooling == "auto"
     )
 
 
-def _fit_held_out(classes: list[ClassRows], settings: Settings) -> tuple[Frame, Tuning, Dependence]:
-    frame = held_out_frame(classes, settings)
-    tuning = _tune_held_out(frame, settings)
+def _fit_held_out(classes: list[ClassRows], settings: Settings) -> tuple[PooledBasis, Tuning, Dependence]:
+    basis = loo_basis(classes, settings)
+    tuning = _tune_held_out(basis, settings)
     if settings.detect_related:
-        return _allow_for_related_rows(frame, tuning, settings)
-    return frame, tuning, Dependence.none(frame.counts)
+        return _allow_for_related_rows(basis, tuning, settings)
+    return basis, tuning, Dependence.none(basis.counts)
 
 
 def _allow_for_related_rows(
-    frame: Frame, naive: Tuning, settings: Settings
-) -> tuple[Frame, Tuning, Dependence]:
+    basis: PooledBasis, naive: Tuning, settings: Settings
+) -> tuple[PooledBasis, Tuning, Dependence]:
     """Drop synthetic rows, form blocks, and tune again. `naive` is the tuning that trusted every row."""
     errors, tuning = _class_errors(naive), naive
-    real_rows = synthetic.count_real_rows(frame, (~(errors > _FLAWLESS)).nonzero()[:, 0].tolist())
+    real_rows = synthetic.count_real_rows(basis, (~(errors > _FLAWLESS)).nonzero()[:, 0].tolist())
     if real_rows.any():
-        classes, any_stand_ins = synthetic.without_synthetic_rows(frame, real_rows)
+        classes, any_stand_ins = synthetic.without_synthetic_rows(basis, real_rows)
         if any_stand_ins and settings.gamma == "auto":
             # They lack the heavy tails of real rows, and so flatter a class's own covariance.
             settings = replace(settings, gamma=0.0)
-        frame = held_out_frame(classes, settings)
-        tuning = _tune_held_out(frame, settings)
-    is_sampled = torch.tensor([each.dropped is not None for each in frame.classes], device=errors.device)
-    frame, tuning, thresholds = _try_blocks(frame, tuning, settings)
+        basis = loo_basis(classes, settings)
+        tuning = _tune_held_out(basis, settings)
+    is_sampled = torch.tensor([each.dropped is not None for each in basis.classes], device=errors.device)
+    basis, tuning, thresholds = _try_blocks(basis, tuning, settings)
     is_synthetic, is_blocked = real_rows > 0, thresholds.isfinite()
     related, thinned = is_synthetic | is_blocked, is_synthetic | is_blocked & is_sampled
     if not related.any():
-        return frame, tuning, Dependence.none(errors)
+        return basis, tuning, Dependence.none(errors)
     thresholds, errors = thresholds.where(is_blocked, 0), errors.nan_to_num(-1)
-    return frame, tuning, Dependence(related, real_rows, is_blocked, thresholds, thinned, errors)
+    return basis, tuning, Dependence(related, real_rows, is_blocked, thresholds, thinned, errors)
 
 
-def _try_blocks(frame: Frame, tuning: Tuning, settings: Settings) -> tuple[Frame, Tuning, Tensor]:
+def _try_blocks(basis: PooledBasis, tuning: Tuning, settings: Settings) -> tuple[PooledBasis, Tuning, Tensor]:
     """With blocks, and their thresholds, if they are evident or double the estimate; otherwise as before."""
-    thresholds, is_evident = blocks.propose(frame)
+    thresholds, is_evident = blocks.propose(basis)
     doubled = 2 * _class_errors(tuning).nanmean() + _NOTICEABLE
     # Relatives do little for the most rigid candidate, so blocks seldom raise the estimate above its error.
     might_double = ((tuning.candidates[:, 1] == 0) & (tuning.candidates[:, 3] > doubled)).any()
     if thresholds.isfinite().any() and (is_evident or might_double):
-        blocked = held_out_frame(blocks.with_blocks(frame, thresholds), settings)
+        blocked = loo_basis(blocks.with_blocks(basis, thresholds), settings)
         retuned = _tune_held_out(blocked, settings)
         if is_evident or _class_errors(retuned).nanmean() > doubled:
             return blocked, retuned, thresholds
-    return frame, tuning, torch.full_like(thresholds, torch.inf)
+    return basis, tuning, torch.full_like(thresholds, torch.inf)
 
 
 def _class_errors(tuning: Tuning) -> Tensor:
@@ -127,40 +130,40 @@ def _class_errors(tuning: Tuning) -> Tensor:
     return tuning.error_estimator.errors(tuning.error_estimator.offsets)
 
 
-def _tune_held_out(frame: Frame, settings: Settings) -> Tuning:
-    return loo.tune(
-        frame, _in_frame(settings.gamma, frame), _in_frame(settings.pooling, frame), settings.max_rank
+def _tune_held_out(basis: PooledBasis, settings: Settings) -> Tuning:
+    return search.tune(
+        basis, _in_basis(settings.gamma, basis), _in_basis(settings.pooling, basis), settings.max_rank
     )
 
 
-def _fit_gaussian(classes: list[ClassRows], settings: Settings, priors: Tensor) -> tuple[Frame, Tuning]:
+def _fit_gaussian(classes: list[ClassRows], settings: Settings, priors: Tensor) -> tuple[PooledBasis, Tuning]:
     """The paper's rules, which take the rows to be independent."""
-    frame = build_frame(classes, [each.count for each in classes])
-    gamma = _in_frame(settings.gamma, frame)
+    basis = pooled_basis(classes, [each.count for each in classes])
+    gamma = _in_basis(settings.gamma, basis)
     if settings.estimator == "standard":
-        return frame, standard.tune(frame, 1.0 if gamma is None else gamma)
-    tuning = rmt.tune(frame, gamma, priors, printed=settings.estimator == "paper")
+        return basis, standard.tune(basis, 1.0 if gamma is None else gamma)
+    tuning = improved.tune(basis, gamma, priors, printed=settings.estimator == "paper")
     rank = settings.max_rank
     if isinstance(rank, int) and rank < max(len(each.eigenvalues) for each in tuning.spectra):
-        scales = compaction.scales_by_moments(frame, tuning.spectra, tuning.gammas, rank)
+        scales = truncation.scales_by_moments(basis, tuning.spectra, tuning.gammas, rank)
         tuning = replace(tuning, rank=rank, scales=scales)
-    return frame, tuning
+    return basis, tuning
 
 
-def _in_frame(regulariser: float | str, frame: Frame) -> float | None:
-    """The frame has unit variance. The paper's q, γ and κ are in the units of the features."""
-    return None if isinstance(regulariser, str) else regulariser * frame.variance
+def _in_basis(regulariser: float | str, basis: PooledBasis) -> float | None:
+    """The basis has unit variance. The paper's q, γ and κ are in the units of the features."""
+    return None if isinstance(regulariser, str) else regulariser * basis.variance
 
 
 def _assemble(
-    frame: Frame, tuning: Tuning, estimator: str, counts: Tensor, priors: Tensor, dependence: Dependence
+    basis: PooledBasis, tuning: Tuning, estimator: str, counts: Tensor, priors: Tensor, dependence: Dependence
 ) -> Fit:
-    variance, device = frame.variance, counts.device
+    variance, device = basis.variance, counts.device
     tau = 2 * tuning.inverse_temperature / (1.0 if estimator == "loo" else variance)
     level = tuning.error_estimator.biases(torch.ones_like(priors))
     return Fit(
         estimator=estimator,
-        rule=build_rule(frame, tuning),
+        rule=build_rule(basis, tuning),
         error_estimator=tuning.error_estimator,
         counts=counts,
         gammas=tuning.gammas / variance,
@@ -171,7 +174,7 @@ def _assemble(
         biases=tuning.error_estimator.biases(priors),
         distance_offsets=torch.where(tuning.inverse_temperature > 0, level / tuning.inverse_temperature, 0),
         candidates=tuning.candidates / counts.new_tensor([variance, variance, 1, 1]),
-        effective_sizes=frame.effective_sizes,
+        effective_sizes=basis.effective_sizes,
         dependence=dependence,
         rank=torch.tensor(tuning.rank or 0, device=device),
         source=torch.tensor(Source.TRAINING.value, device=device),

@@ -5,12 +5,12 @@ from torch import Tensor
 
 from rqda_torch._checks.labelled import Labelled
 from rqda_torch._fitting import pipeline
-from rqda_torch._fitting.classes import ClassRows
+from rqda_torch._fitting.covariance.pooled import PooledBasis
 from rqda_torch._fitting.dependence import blocks, synthetic
-from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.rivals import Rivals
-from rqda_torch._fitting.sample import build_sample
-from rqda_torch._fitting.score_tables import ScoreTables
+from rqda_torch._fitting.loo.sampled_classes import SampledClasses
+from rqda_torch._fitting.loo.scored_rows import build_sample
+from rqda_torch._fitting.loo.scores import ScoreTables
+from rqda_torch._fitting.training_set import ClassRows
 from rqda_torch._progress import timed_fit
 from rqda_torch._rule.fit import Fit
 from rqda_torch._statistics.hashes import content_hash
@@ -26,18 +26,18 @@ def held_out_distances(
     """`(n, K)` for the rows of `batch`, all of which `statistics` has kept. NaN where a row has none."""
     classes = pipeline.list_classes(statistics)
     _check_rows(fit, statistics.counts, classes)
-    frame = _frame_of(fit, classes, settings)
-    everything = [torch.arange(len(each.rows), device=fit.biases.device) for each in frame.classes]
-    sample = build_sample(frame, everything)
-    rivals = Rivals.everyone(sample.targets, len(frame.classes))
-    pooling, gammas = float(fit.pooling) * frame.variance, fit.gammas[None] * frame.variance
+    basis = _frame_of(fit, classes, settings)
+    everything = [torch.arange(len(each.rows), device=fit.biases.device) for each in basis.classes]
+    sample = build_sample(basis, everything)
+    rivals = SampledClasses.everyone(sample.targets, len(basis.classes))
+    pooling, gammas = float(fit.pooling) * basis.variance, fit.gammas[None] * basis.variance
     cuts = [int(fit.rank)] if fit.rank else []
-    tables = ScoreTables(frame, sample, rivals, pooling, gammas, cuts, keep=0)
+    tables = ScoreTables(basis, sample, rivals, pooling, gammas, cuts, keep=0)
     distances = tables.measured(0, fit.rule.scales.expand(len(cuts) + 1, -1))[0].T
 
     hashes = torch.cat([content_hash(chunk) for _, chunk in batch.chunks()])
-    result = distances.new_full((len(hashes), len(frame.classes)), torch.nan)
-    for each, own in zip(frame.classes, distances.split([len(index) for index in everything]), strict=True):
+    result = distances.new_full((len(hashes), len(basis.classes)), torch.nan)
+    for each, own in zip(basis.classes, distances.split([len(index) for index in everything]), strict=True):
         known, order = content_hash(each.rows).sort()
         rows = ((batch.labels == each.label) & (batch.weights > 0)).nonzero()[:, 0]
         places = torch.searchsorted(known, hashes[rows]).clamp(max=len(known) - 1)
@@ -70,18 +70,18 @@ def _mean_shifts(fit: Fit, classes: list[ClassRows]) -> Tensor:
     return (shifts.square().mean(1) * fit.effective_sizes).sqrt()
 
 
-def _frame_of(fit: Fit, classes: list[ClassRows], settings: pipeline.Settings) -> Frame:
+def _frame_of(fit: Fit, classes: list[ClassRows], settings: pipeline.Settings) -> PooledBasis:
     """With the synthetic rows and the blocks that the fit decided on."""
-    frame = pipeline.held_out_frame(classes, settings)
+    basis = pipeline.loo_basis(classes, settings)
     decided = fit.dependence
     real_rows, thresholds = decided.real_rows, decided.thresholds.where(decided.blocked, torch.inf)
     if not decided.is_recorded:  # Format 2. Where it dropped rows, the mean has moved.
         has_moved = decided.related & (_mean_shifts(fit, classes) > _MOST_SHIFT / 100)
-        real_rows = synthetic.count_real_rows(frame, has_moved.nonzero()[:, 0].tolist())
+        real_rows = synthetic.count_real_rows(basis, has_moved.nonzero()[:, 0].tolist())
     if real_rows.any():
-        frame = pipeline.held_out_frame(synthetic.without_synthetic_rows(frame, real_rows)[0], settings)
+        basis = pipeline.loo_basis(synthetic.without_synthetic_rows(basis, real_rows)[0], settings)
     if not decided.is_recorded:
-        thresholds = blocks.propose(frame).thresholds.where(decided.related, torch.inf)
+        thresholds = blocks.propose(basis).thresholds.where(decided.related, torch.inf)
     if thresholds.isfinite().any():
-        frame = pipeline.held_out_frame(blocks.with_blocks(frame, thresholds), settings)
-    return frame
+        basis = pipeline.loo_basis(blocks.with_blocks(basis, thresholds), settings)
+    return basis

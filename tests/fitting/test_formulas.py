@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 from rqda_torch import ImprovedRQDAHead, StandardRQDAHead
-from rqda_torch._fitting.calibration import Objective, calibrate
-from rqda_torch._fitting.rivals import Rivals
+from rqda_torch._fitting.calibration.temperature import Objective, calibrate
+from rqda_torch._fitting.loo.sampled_classes import SampledClasses
 
 # Rows that span a small subspace; n < p; one class on each side of p; n > p.
 SHAPES = [((8, 20), 60), ((14, 30), 40), ((10, 70), 25), ((40, 90), 12)]
@@ -128,7 +128,9 @@ def test_calibration_agrees_with_a_general_optimiser(guess):
         return weights.numpy() @ (logsumexp(logits, 1) - logits[np.arange(100), owners])
 
     expected = minimize(loss, np.zeros(3), tol=1e-12).x
-    objective = Objective(Rivals.everyone(owners, 3), weights, 1e12, weights.new_full((3,), 1e-9), weights)
+    objective = Objective(
+        SampledClasses.everyone(owners, 3), weights, 1e12, weights.new_full((3,), 1e-9), weights
+    )
     slopes, biases, _ = calibrate(distances.T[None], objective, guess)
     assert_close([slopes[0], *(biases[0, :2] - biases[0, 2])], expected, 1e-4)
 

@@ -63,8 +63,8 @@ def test_near_rivals_give_the_result_of_all_classes(monkeypatch, gap):
     counts = torch.logspace(1.7, 0.7, 120).round().int().tolist()
     train, test = spiked(counts, width=40, gap=gap)
     everyone = fitted(*train)
-    monkeypatch.setattr("rqda_torch._fitting.rivals._PAIRS", 1)
-    monkeypatch.setattr("rqda_torch._fitting.rivals._FEWEST_RIVALS", 20)
+    monkeypatch.setattr("rqda_torch._fitting.loo.sampled_classes._PAIRS", 1)
+    monkeypatch.setattr("rqda_torch._fitting.loo.sampled_classes._FEWEST_RIVALS", 20)
     near = fitted(*train)
     assert_close(
         [error(near, test), near.estimated_error], [error(everyone, test), everyone.estimated_error], 0.015

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.classes import ClassRows
+from rqda_torch._fitting.covariance.pooled import PooledBasis
 from rqda_torch._fitting.dependence.batches import BATCH_VALUES, ClassBatch, class_batches
-from rqda_torch._fitting.frame import Frame
+from rqda_torch._fitting.training_set import ClassRows
 
 _POOLING = 3.0  # κ. Without whitening, a few strong directions would make many rows alike.
 _WHITENED_AXES = 128  # The leading ones. Whitening all would cost as much as the rest of a large fit.
@@ -33,13 +33,13 @@ class Proposal(NamedTuple):
     is_evident: bool  # If not, ordinary data might look the same.
 
 
-def propose(frame: Frame) -> Proposal:
+def propose(basis: PooledBasis) -> Proposal:
     """Blocks for the classes in which most rows have a very near neighbour, or else a near one.
 
     "Most" must be significant, in all classes together or in one alone.
     """
-    table = frame.counts.new_zeros(len(frame.classes), 4)
-    for batch in _whitened(frame, _comparable(frame)):
+    table = basis.counts.new_zeros(len(basis.classes), 4)
+    for batch in _whitened(basis, _comparable(basis)):
         table[batch.positions] = _probe(batch)
     probes, near, very_near, thresholds = table.T
 
@@ -56,13 +56,13 @@ def propose(frame: Frame) -> Proposal:
     return Proposal(blocks_where_most(near, 1 / 2), False)
 
 
-def with_blocks(frame: Frame, thresholds: Tensor) -> list[ClassRows]:
-    """The frame's classes, with their near neighbours linked.
+def with_blocks(basis: PooledBasis, thresholds: Tensor) -> list[ClassRows]:
+    """The basis's classes, with their near neighbours linked.
 
     A class with blocks keeps only its sample: neighbours outside that could not be left out.
     """
-    classes, is_blocked = list(frame.classes), thresholds.isfinite().tolist()
-    for batch in _whitened(frame, [k for k in _comparable(frame) if is_blocked[k]]):
+    classes, is_blocked = list(basis.classes), thresholds.isfinite().tolist()
+    for batch in _whitened(basis, [k for k in _comparable(basis) if is_blocked[k]]):
         weights = torch.nn.utils.rnn.pad_sequence([classes[k].weights for k in batch.positions], True)
         all_links = _links(batch, weights, thresholds[batch.positions])
         for k, links in zip(batch.positions, all_links, strict=True):
@@ -71,19 +71,19 @@ def with_blocks(frame: Frame, thresholds: Tensor) -> list[ClassRows]:
     return classes
 
 
-def _comparable(frame: Frame) -> list[int]:
-    return [k for k, each in enumerate(frame.classes) if len(each.rows) > 2 and each.can_hold_out]
+def _comparable(basis: PooledBasis) -> list[int]:
+    return [k for k, each in enumerate(basis.classes) if len(each.rows) > 2 and each.can_hold_out]
 
 
-def _whitened(frame: Frame, positions: list[int]) -> Iterator[ClassBatch]:
+def _whitened(basis: PooledBasis, positions: list[int]) -> Iterator[ClassBatch]:
     """Batches with the leading pooled axes scaled by (1 + κλ)^(-1/2), relative to the other axes."""
     # Fewer rows than features get a smaller κ, or their own covariance would flatten them.
-    pooling = _POOLING * min(sum(each.count for each in frame.classes) / len(frame.centre), 1)
-    variances, order = frame.pooled.sort(descending=True)
+    pooling = _POOLING * min(sum(each.count for each in basis.classes) / len(basis.centre), 1)
+    variances, order = basis.pooled.sort(descending=True)
     rest = variances[_WHITENED_AXES:][:1].sum()
     removed = 1 - ((1 + pooling * rest) / (1 + pooling * variances[:_WHITENED_AXES])).sqrt()
-    axes = frame.axes[:, order[:_WHITENED_AXES]]
-    for batch in class_batches(frame, positions):
+    axes = basis.axes[:, order[:_WHITENED_AXES]]
+    for batch in class_batches(basis, positions):
         flat = batch.residuals.flatten(0, 1)
         flat.addmm_(flat @ axes * removed, axes.T, alpha=-1)
         yield batch

@@ -12,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from rqda_torch._fitting.classes import ClassRows
+from rqda_torch._fitting.covariance.pooled import PooledBasis
 from rqda_torch._fitting.dependence.batches import ClassBatch, class_batches
-from rqda_torch._fitting.frame import Frame
+from rqda_torch._fitting.training_set import ClassRows
 
 _COLLAPSE = 2.0  # The fall of the squared distance in one step. With more, noise would hide synthetic rows.
 _CLUSTERS = 12  # About so few picks may be clusters of real rows, so they must leave clearly less.
@@ -33,14 +33,14 @@ class _Pivots(NamedTuple):
     factor: Tensor  # (B, m, n): the Cholesky factor
 
 
-def count_real_rows(frame: Frame, suspects: list[int]) -> Tensor:
+def count_real_rows(basis: PooledBasis, suspects: list[int]) -> Tensor:
     """`(K,)`: how many rows span each class among `suspects` that has synthetic rows; 0 for the others."""
-    variances = frame.pooled.sort(descending=True).values
+    variances = basis.pooled.sort(descending=True).values
     # The share of the pooled variance that no span of so many directions can hold.
     beyond = F.pad(1 - variances.cumsum(0) / variances.sum().clamp(min=1e-300), (0, 1))
-    counts = frame.counts.new_zeros(len(frame.classes), dtype=torch.int64)
-    most = int(_MOST_REAL * len(frame.pooled))
-    for batch in class_batches(frame, [k for k in suspects if len(frame.classes[k].rows) > 2 and most > 1]):
+    counts = basis.counts.new_zeros(len(basis.classes), dtype=torch.int64)
+    most = int(_MOST_REAL * len(basis.pooled))
+    for batch in class_batches(basis, [k for k in suspects if len(basis.classes[k].rows) > 2 and most > 1]):
         picks = min(int(_MOST_REAL * batch.units.shape[1]), most, _MOST_PICKS)
         distances = _pivots(batch, picks + 1).distances
         real = torch.arange(2, picks + 1, device=counts.device)
@@ -53,14 +53,14 @@ def count_real_rows(frame: Frame, suspects: list[int]) -> Tensor:
     return counts
 
 
-def without_synthetic_rows(frame: Frame, counts: Tensor) -> tuple[list[ClassRows], bool]:
-    """The frame's classes, reduced to `counts` `(K,)` rows where that is positive; and if any are stand-ins.
+def without_synthetic_rows(basis: PooledBasis, counts: Tensor) -> tuple[list[ClassRows], bool]:
+    """The basis's classes, reduced to `counts` `(K,)` rows where that is positive; and if any are stand-ins.
 
     Real rows cannot be told from Gaussian draws. Such a class gets as many stand-ins, which have its mean and
     its covariance.
     """
-    classes, wanted, any_stand_ins = list(frame.classes), counts.tolist(), False
-    for batch in class_batches(frame, [k for k, count in enumerate(wanted) if count]):
+    classes, wanted, any_stand_ins = list(basis.classes), counts.tolist(), False
+    for batch in class_batches(basis, [k for k, count in enumerate(wanted) if count]):
         pivots = _pivots(batch, max(wanted[k] for k in batch.positions))
         are_mixtures, mixing = _stand_ins(batch, pivots, counts[batch.positions])
         for k, rows, is_real, weights in zip(

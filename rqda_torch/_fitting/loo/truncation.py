@@ -13,11 +13,11 @@ with complex γ, and for those `held_out` is exact.
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.calibration import Objective
-from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.held_out import HeldOutScorer
-from rqda_torch._fitting.judge import Trial
-from rqda_torch._fitting.spectra import Spectrum
+from rqda_torch._fitting.calibration.temperature import Objective
+from rqda_torch._fitting.covariance.pooled import PooledBasis
+from rqda_torch._fitting.covariance.spectra import Spectrum
+from rqda_torch._fitting.loo.woodbury import WoodburyScorer
+from rqda_torch._fitting.selection.candidates import CandidateScores
 
 _RANKS = (8, 16, 32, 64)
 _MOST_VALUES = 2**25  # In the directions that "auto" keeps, unless even 8 a class are more.
@@ -44,13 +44,13 @@ def candidate_ranks(ranks: list[int], width: int, max_rank: int | str | None) ->
     return cuts, whole <= _MOST_VALUES or max(ranks) <= 8
 
 
-def highest_ranks(frame: Frame) -> list[int]:
-    width = len(frame.pooled)
-    return [min(len(each.rows) - 1, width) if each.dropped is None else width for each in frame.classes]
+def highest_ranks(basis: PooledBasis) -> list[int]:
+    width = len(basis.pooled)
+    return [min(len(each.rows) - 1, width) if each.dropped is None else width for each in basis.classes]
 
 
 def cut_scores(
-    scorer: HeldOutScorer, k: int, rows: Tensor, spectrum: Spectrum, gammas: Tensor, cuts: list[int]
+    scorer: WoodburyScorer, k: int, rows: Tensor, spectrum: Spectrum, gammas: Tensor, cuts: list[int]
 ) -> Tensor:
     """q_k of `rows` for each of `gammas` `(G,)`, at each of `cuts` and then whole: `(G, C + 1, n)`."""
     shorter = [cut for cut in cuts if cut < len(spectrum.eigenvalues)]
@@ -80,7 +80,7 @@ def _thresholds(eigenvalues: Tensor, cuts: list[int]) -> Tensor:
     return gaps[(passed - passed.new_tensor(cuts)[:, None]).abs().argmin(1)]
 
 
-def fewest_that_will_do(trial: Trial, objective: Objective) -> int:
+def fewest_that_will_do(trial: CandidateScores, objective: Objective) -> int:
     """The first candidate that clearly beats the last, or from which on all are as good as the last.
 
     One standard error is held against a candidate. But the step to the last one may multiply the size many
@@ -95,12 +95,12 @@ def fewest_that_will_do(trial: Trial, objective: Objective) -> int:
     return min([max((index + 1 for index in worse[:-1].nonzero()[:, 0].tolist()), default=0), *better])
 
 
-def scales_by_moments(frame: Frame, spectra: list[Spectrum], gammas: Tensor, cut: int) -> Tensor:
+def scales_by_moments(basis: PooledBasis, spectra: list[Spectrum], gammas: Tensor, cut: int) -> Tensor:
     """`(K,)` factors that give each cut q its old mean over the other classes, for an unwhitened rule."""
     scales = []
-    for spectrum, gamma, share in zip(spectra, gammas, frame.shares, strict=True):
-        along = spectrum.directions.square() @ frame.pooled - share * spectrum.eigenvalues
-        total = frame.pooled.sum() - share * spectrum.eigenvalues.sum()
+    for spectrum, gamma, share in zip(spectra, gammas, basis.shares, strict=True):
+        along = spectrum.directions.square() @ basis.pooled - share * spectrum.eigenvalues
+        total = basis.pooled.sum() - share * spectrum.eigenvalues.sum()
         removed = spectrum.shrinkage(gamma[None])[0] * along
         scales.append((total - removed.sum()) / (total - removed[:cut].sum()))
     return torch.stack(scales).nan_to_num(1.0).clamp(1e-6, 1)

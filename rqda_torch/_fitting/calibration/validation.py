@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.calibration import Objective, calibrate
-from rqda_torch._fitting.rivals import Rivals, rival_count
-from rqda_torch._fitting.sample import effective_rows
+from rqda_torch._fitting.calibration.temperature import Objective, calibrate
+from rqda_torch._fitting.loo.sampled_classes import SampledClasses, rival_count
+from rqda_torch._fitting.loo.scored_rows import effective_rows
 from rqda_torch._rule.error_estimators import FEW_ROWS, HeldOutEstimator, balanced_size, class_sums
 from rqda_torch._rule.fit import Fit, Source
 
@@ -80,9 +80,9 @@ def _slope_and_offsets(
 def _objective(scores: Tensor, targets: Tensor, weights: Tensor, rows: Tensor) -> tuple[Objective, Tensor]:
     """For `scores` `(N, K)`; and those of each row's rivals, `(M, N)`."""
     classes, total = len(rows), balanced_size(rows)
-    count, rivals = rival_count(len(scores), classes), Rivals.everyone(targets, classes)
+    count, rivals = rival_count(len(scores), classes), SampledClasses.everyone(targets, classes)
     if count < classes:
-        rivals = Rivals.of([scores], targets, classes, count)
+        rivals = SampledClasses.of([scores], targets, classes, count)
     ridges = torch.full_like(rows, 1 / (_OWN_SPREAD**2 * total))
     objective = Objective(rivals, weights / classes, total, ridges, weights / classes, tied_to_zero=True)
     return objective, scores.gather(1, rivals.table.T).T - scores.min()

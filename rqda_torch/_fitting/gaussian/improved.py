@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from rqda_torch._fitting.estimators import Tuning
-from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.spectra import Spectrum, class_gammas, decompose, delta
+from rqda_torch._fitting.covariance.pooled import PooledBasis
+from rqda_torch._fitting.covariance.spectra import Spectrum, class_gammas, decompose, delta
+from rqda_torch._fitting.tuning import Tuning
 from rqda_torch._rule.error_estimators import GaussianEstimator
 
 _GAMMAS = [10 ** (step / 4) for step in range(-12, 9)]  # γ₀ s, from 0.001 to 100
@@ -16,13 +16,13 @@ _BATCH_DIRECTIONS = 512
 
 
 def pair_moments(
-    frame: Frame, spectra: list[Spectrum], gammas: Tensor, printed: bool
+    basis: PooledBasis, spectra: list[Spectrum], gammas: Tensor, printed: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Theorems 4 and 5: √p β, p B and p r for class i against class j, each `(G, K, K)`.
 
     `gammas` is `(G, K)`. Unless `printed`, n - 1 replaces n and the noise of the means is taken out of β.
     """
-    counts, means = frame.counts, frame.means
+    counts, means = basis.counts, basis.means
     gaps, big_b, small_r = (means.new_zeros(*gammas.shape, len(counts)) for _ in range(3))
     batches = list(_batches(spectra, gammas))
     for i, spectrum in enumerate(spectra):
@@ -62,15 +62,15 @@ def _batches(spectra: list[Spectrum], gammas: Tensor) -> Iterator[tuple[list[int
         yield classes, directions, shrinkage.mT
 
 
-def tune(frame: Frame, gamma: float | None, priors: Tensor, printed: bool) -> Tuning:
+def tune(basis: PooledBasis, gamma: float | None, priors: Tensor, printed: bool) -> Tuning:
     """Choose γ₀, unless it is given, by the estimated error of Theorem 5."""
-    spectra = [decompose(frame, k, pooling=0.0) for k in range(len(frame.classes))]
+    spectra = [decompose(basis, k, pooling=0.0) for k in range(len(basis.classes))]
     grid = priors.new_tensor(_GAMMAS if gamma is None else [gamma])
-    gammas = class_gammas(frame, spectra[frame.rarest], grid, frame.counts if printed else frame.counts - 1)
-    gaps, big_b, small_r = pair_moments(frame, spectra, gammas, printed)
+    gammas = class_gammas(basis, spectra[basis.rarest], grid, basis.counts if printed else basis.counts - 1)
+    gaps, big_b, small_r = pair_moments(basis, spectra, gammas, printed)
     variances = 2 * big_b + 4 * small_r
     if printed:  # 2α², with α² = 2B₀
-        widths = 4 * big_b[:, frame.rarest, 1 - frame.rarest, None, None] * torch.ones_like(gaps)
+        widths = 4 * big_b[:, basis.rarest, 1 - basis.rarest, None, None] * torch.ones_like(gaps)
     else:
         widths = (variances + variances.mT) / 2
     models = list(map(GaussianEstimator, gaps, variances, widths))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.classes import ClassRows
+from rqda_torch._fitting.training_set import ClassRows
 from rqda_torch._progress import track
 from rqda_torch._statistics.moments import gram
 

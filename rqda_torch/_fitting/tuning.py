@@ -1,16 +1,16 @@
-"""Pure functions from a frame to the γ of each class, a slope, and the evidence that gives the biases."""
+"""Pure functions from a basis to the γ of each class, a slope, and the evidence that gives the biases."""
 
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from rqda_torch._fitting.spectra import Spectrum
+from rqda_torch._fitting.covariance.spectra import Spectrum
 from rqda_torch._rule.error_estimators import Determinants, GaussianEstimator, HeldOutEstimator
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """A chosen rule, in the units of the frame: logit = bias - slope * distance."""
+    """A chosen rule, in the units of the basis: logit = bias - slope * distance."""
 
     pooling: float  # κ
     spectra: list[Spectrum]

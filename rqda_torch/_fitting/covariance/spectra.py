@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.axes import clean_eigh, root_eigh
-from rqda_torch._fitting.frame import Frame
+from rqda_torch._fitting.covariance.eigen import clean_eigh, root_eigh
+from rqda_torch._fitting.covariance.pooled import PooledBasis
 from rqda_torch._statistics.moments import gram
 
 
@@ -26,18 +26,18 @@ class Spectrum:
         return scaled / (1 + scaled)
 
 
-def whitening(frame: Frame, pooling: float) -> Tensor:
+def whitening(basis: PooledBasis, pooling: float) -> Tensor:
     """The diagonal of T^(-1/2), `(d,)`."""
-    return (1 + pooling * frame.pooled).rsqrt()
+    return (1 + pooling * basis.pooled).rsqrt()
 
 
-def decompose(frame: Frame, k: int, pooling: float) -> Spectrum:
+def decompose(basis: PooledBasis, k: int, pooling: float) -> Spectrum:
     """From whichever is smaller: the Gram matrix of the class's rows, or its covariance."""
-    rows, scale = frame.classes[k], whitening(frame, pooling)
+    rows, scale = basis.classes[k], whitening(basis, pooling)
     if rows.dropped is not None:
-        covariance = frame.rotation.T @ rows.covariance() @ frame.rotation * scale * scale[:, None]
+        covariance = basis.rotation.T @ rows.covariance() @ basis.rotation * scale * scale[:, None]
     else:
-        root = (frame.residuals(k) * scale).mul_(rows.root_weights())
+        root = (basis.residuals(k) * scale).mul_(rows.root_weights())
         if len(root) <= len(scale):
             return Spectrum(*root_eigh(root))
         covariance = gram(root)
@@ -56,12 +56,12 @@ def delta(eigenvalues: Tensor, gamma: Tensor, degrees: Tensor) -> Tensor:
     return inverse @ eigenvalues / slack
 
 
-def class_gammas(frame: Frame, rarest: Spectrum, gamma: Tensor, degrees: Tensor) -> Tensor:
+def class_gammas(basis: PooledBasis, rarest: Spectrum, gamma: Tensor, degrees: Tensor) -> Tensor:
     """Theorem 4: the γ of every class, `(G, K)`, for G values `gamma` of the rarest class's.
 
     `degrees` `(K,)` is n - 1, or n as printed. A class of one row or one group gets 0.
     """
-    fewest = degrees[frame.rarest]
+    fewest = degrees[basis.rarest]
     load = (gamma * delta(rarest.eigenvalues, gamma, fewest))[:, None]
     gammas = gamma[:, None] / (1 + load * (1 - fewest / degrees))
-    return torch.where(frame.effective_sizes > 1, gammas, 0)
+    return torch.where(basis.effective_sizes > 1, gammas, 0)

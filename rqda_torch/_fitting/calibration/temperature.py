@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.rivals import Rivals
+from rqda_torch._fitting.loo.sampled_classes import SampledClasses
 
 _MAX_STEPS = 60
 _TOLERANCE = 0.02  # On the Newton decrement before the last step, times the rows: sampling noise is about K.
@@ -17,7 +17,7 @@ _RESIDUAL = 1e-3  # Of the first squared residual, at which conjugate gradients 
 class Objective:
     """The class-balanced log-loss of N rows, and what holds the slope and the biases back."""
 
-    rivals: Rivals
+    rivals: SampledClasses
     weights: Tensor  # (N,), summing to 1 / K in each class
     rows: float  # the effective size of that balanced sample
     ridges: Tensor  # (K,): how firmly each bias is tied to Theorem 3's
@@ -33,7 +33,7 @@ def calibrate(
     Returns slopes `(G,)` and biases `(G, K)`, all zero for a candidate that shows no signal, and a
     `guess` from which a call for similar candidates needs fewer steps.
 
-    Platt's smoothed targets keep separable data finite, and amount to a charge on the slope of the mean
+    Platt's smoothed targets keep separable data finite, and amount to a penalty on the slope of the mean
     margin / (rows + 2). The median class's margin stands in for the mean, so that one far class cannot
     flatten the probabilities of the rest.
     """
@@ -82,7 +82,7 @@ def _pairwise_thresholds(distances: Tensor, objective: Objective) -> tuple[Tenso
 def _newton(scores: Tensor, objective: Objective, guess: Tensor | None) -> Tensor:
     """The slope and then the biases of each candidate, `(G, 1 + K)`."""
     rivals, weights, ridges = objective.rivals, objective.weights, objective.ridges
-    charge = 1 / (objective.rows + 2)
+    penalty = 1 / (objective.rows + 2)
 
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
         inverse_temperatures, biases = point[:, 0], point[:, 1:]
@@ -93,7 +93,7 @@ def _newton(scores: Tensor, objective: Objective, guess: Tensor | None) -> Tenso
         odds = logits.sub_(top).clamp_(min=-200).exp_()  # Subnormal numbers would slow the products.
         totals = odds.sum(1, keepdim=True)
         loss = (totals.log() + top)[:, 0] @ weights - biases.mean(1)
-        return loss + charge * inverse_temperatures + biases.square() @ ridges / 2, odds.div_(totals)
+        return loss + penalty * inverse_temperatures + biases.square() @ ridges / 2, odds.div_(totals)
 
     point = _first_point(scores, objective) if guess is None else guess.expand(len(scores), -1)
     loss, probabilities = evaluate(point)
@@ -101,10 +101,10 @@ def _newton(scores: Tensor, objective: Objective, guess: Tensor | None) -> Tenso
         expected = (probabilities * scores).sum(1, keepdim=True)
         curvature = _Curvature.at(probabilities, scores - expected, objective)
         bias_gradient = curvature.mass - 1 / rivals.classes + ridges * point[:, 1:]
-        gradient = torch.cat([expected @ weights + charge, bias_gradient], 1)
+        gradient = torch.cat([expected @ weights + penalty, bias_gradient], 1)
         step = curvature.solve(gradient)
         decrement = (gradient * step).sum(1)
-        if decrement.max() < _TOLERANCE * charge:
+        if decrement.max() < _TOLERANCE * penalty:
             return point - step
         length = 0.9 / (step[:, 0] / point[:, 0]).clamp(min=0.9)  # The slope stays positive.
         for _ in range(40):

@@ -3,10 +3,10 @@
 import torch
 
 from rqda_torch._checks import memory
-from rqda_torch._fitting.axes import working_width
-from rqda_torch._fitting.compaction import candidate_ranks
-from rqda_torch._fitting.rivals import REACH_PROBES, rival_count
-from rqda_torch._fitting.sample import scored_rows
+from rqda_torch._fitting.covariance.eigen import working_width
+from rqda_torch._fitting.loo.sampled_classes import REACH_PROBES, rival_count
+from rqda_torch._fitting.loo.scored_rows import scored_rows
+from rqda_torch._fitting.loo.truncation import candidate_ranks
 
 
 def require_memory(

@@ -13,9 +13,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.sample import Sample, evenly_spread
-from rqda_torch._fitting.spectra import whitening
+from rqda_torch._fitting.covariance.pooled import PooledBasis
+from rqda_torch._fitting.covariance.spectra import whitening
+from rqda_torch._fitting.loo.scored_rows import ScoredRows, evenly_spread
 from rqda_torch._progress import track
 
 _PAIRS = 2**19  # Of a member of a set and a class. It bounds the time and memory of the scores.
@@ -26,16 +26,16 @@ _BLOCK_ELEMENTS = 2**22
 
 
 @dataclass(frozen=True)
-class Rivals:
+class SampledClasses:
     """M of K classes for each of N rows, its own among them. Scores are laid out as `(G, M, N)`."""
 
     table: Tensor  # (M, N), ascending down each column
     targets: Tensor  # (N,), sorted
     classes: int
-    stands_for: Tensor | None = None  # (M, N): how many classes each entry counts as, if not 1
+    importance_weights: Tensor | None = None  # (M, N): how many classes each entry counts as, if not 1
 
     @classmethod
-    def of(cls, blocks: Iterable[Tensor], targets: Tensor, classes: int, count: int) -> "Rivals":
+    def of(cls, blocks: Iterable[Tensor], targets: Tensor, classes: int, count: int) -> "SampledClasses":
         """`count` for each row, from consecutive `blocks` `(n, K)` of the rows' distances."""
         ends = _run_ends(count, classes).to(targets.device)
         sizes = ends.diff(prepend=ends.new_zeros(1))
@@ -49,7 +49,7 @@ class Rivals:
         return cls(table, targets, classes, sizes[runs].double())
 
     @classmethod
-    def everyone(cls, targets: Tensor, classes: int) -> "Rivals":
+    def everyone(cls, targets: Tensor, classes: int) -> "SampledClasses":
         return cls(
             torch.arange(classes, device=targets.device)[:, None].expand(-1, len(targets)), targets, classes
         )
@@ -84,11 +84,15 @@ class Rivals:
 
     def counted(self, logits: Tensor) -> Tensor:
         """`logits` `(G, M, N)`, raised so that each entry's odds are those of all that it stands for."""
-        return logits if self.stands_for is None else logits + self.stands_for.log()
+        return logits if self.importance_weights is None else logits + self.importance_weights.log()
 
     def mean(self, values: Tensor) -> Tensor:
         """Of `values` `(G, M, N)` over all classes, `(G, N)`."""
-        return values.mean(1) if self.stands_for is None else (values * self.stands_for).sum(1) / self.classes
+        return (
+            values.mean(1)
+            if self.importance_weights is None
+            else (values * self.importance_weights).sum(1) / self.classes
+        )
 
     def spread(self, values: Tensor) -> Tensor:
         """A value for each class, `(G, K)`, laid out to broadcast against scores."""
@@ -114,20 +118,20 @@ def rival_count(members: int, classes: int) -> int:
     return min(classes, max(_FEWEST_RIVALS, _PAIRS // members))
 
 
-def nearest_rivals(frame: Frame, sample: Sample, pooling: float) -> Rivals:
+def sample_classes(basis: PooledBasis, sample: ScoredRows, pooling: float) -> SampledClasses:
     """By the distance at γ = 0, less each class's reach."""
-    classes = len(frame.classes)
+    classes = len(basis.classes)
     count = rival_count(sum(batch.rows.numel() for batch in sample.batches), classes)
     if count >= classes:
-        return Rivals.everyone(sample.targets, classes)
-    scale = whitening(frame, pooling)
-    means = frame.means * scale
+        return SampledClasses.everyone(sample.targets, classes)
+    scale = whitening(basis, pooling)
+    means = basis.means * scale
     lengths = means.square().sum(1)
 
     def distances(index: Tensor) -> Tensor:
         """Less the row's squared length. From its own class, it is as if the mean had not seen the row."""
         targets, residuals = sample.targets[index], sample.residuals[sample.own_residuals[index]] * scale
-        sizes = frame.effective_sizes[targets].clamp(min=2)
+        sizes = basis.effective_sizes[targets].clamp(min=2)
         unseen = residuals.square().sum(1) * ((sizes / (sizes - 1)).square() - 1)
         table = torch.addmm(lengths, residuals.add_(means[targets]), means.T, alpha=-2)
         return table.scatter_add_(1, targets[:, None], unseen[:, None])
@@ -145,4 +149,4 @@ def nearest_rivals(frame: Frame, sample: Sample, pooling: float) -> Rivals:
         max(1, _BLOCK_ELEMENTS // max(classes, len(scale)))
     )
     tables = (distances(block).sub_(reaches) for block in track(blocks, "finding similar classes"))
-    return Rivals.of(tables, sample.targets, classes, count)
+    return SampledClasses.of(tables, sample.targets, classes, count)

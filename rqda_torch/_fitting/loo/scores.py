@@ -3,25 +3,27 @@
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting import compaction
-from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.held_out import HeldOutScorer
-from rqda_torch._fitting.rivals import Rivals
-from rqda_torch._fitting.sample import Sample
-from rqda_torch._fitting.spectra import Spectrum, decompose
+from rqda_torch._fitting.covariance.pooled import PooledBasis
+from rqda_torch._fitting.covariance.spectra import Spectrum, decompose
+from rqda_torch._fitting.loo import truncation
+from rqda_torch._fitting.loo.sampled_classes import SampledClasses
+from rqda_torch._fitting.loo.scored_rows import ScoredRows
+from rqda_torch._fitting.loo.woodbury import WoodburyScorer
 
 _GRAM_ELEMENTS = 2**25
 
 
-def pooled_distances(frame: Frame, sample: Sample, rivals: Rivals, poolings: Tensor) -> Tensor:
+def pooled_distances(
+    basis: PooledBasis, sample: ScoredRows, rivals: SampledClasses, poolings: Tensor
+) -> Tensor:
     """With γ = 0, for each κ in `poolings` `(G,)`: `(G, M, N)`. It needs no class spectra."""
     entries = sum(batch.downdate.numel() for batch in sample.batches)
     tables = []
     for some in poolings.split(max(1, _GRAM_ELEMENTS // entries)):
-        scorer, scores = HeldOutScorer(frame, sample, some), some.new_empty(len(some), *rivals.table.shape)
+        scorer, scores = WoodburyScorer(basis, sample, some), some.new_empty(len(some), *rivals.table.shape)
         for k, rows, slots in rivals.pairs("tuning"):
             scores[:, slots, rows] = scorer.pooled(k, rows)
-        tables.append(_for_tuning(frame, rivals, scores, _own(rivals, scores)))
+        tables.append(_for_tuning(basis, rivals, scores, _own(rivals, scores)))
     return torch.cat(tables)
 
 
@@ -33,23 +35,23 @@ class ScoreTables:
 
     def __init__(
         self,
-        frame: Frame,
-        sample: Sample,
-        rivals: Rivals,
+        basis: PooledBasis,
+        sample: ScoredRows,
+        rivals: SampledClasses,
         pooling: float,
         gammas: Tensor,
         cuts: list[int],
         keep: int | None,
     ) -> None:
-        self._frame, self._rivals = frame, rivals
+        self._basis, self._rivals = basis, rivals
         self._scores = gammas.new_empty(len(gammas), len(cuts) + 1, *rivals.table.shape)
         self._own_pooled = gammas.new_zeros(1, len(sample.targets))
         self.spectra: list[Spectrum] = []
-        scorer = HeldOutScorer(frame, sample, gammas.new_tensor([pooling]))
-        any_tiny = bool(_is_tiny(frame).any())
+        scorer = WoodburyScorer(basis, sample, gammas.new_tensor([pooling]))
+        any_tiny = bool(_is_tiny(basis).any())
         for k, rows, slots in rivals.pairs("cross-validating"):
-            spectrum = decompose(frame, k, pooling)
-            self._scores[:, :, slots, rows] = compaction.cut_scores(
+            spectrum = decompose(basis, k, pooling)
+            self._scores[:, :, slots, rows] = truncation.cut_scores(
                 scorer, k, rows, spectrum, gammas[:, k], cuts
             )
             self.spectra.append(spectrum if keep is None else spectrum.leading(keep))
@@ -59,7 +61,7 @@ class ScoreTables:
 
     def whole(self) -> Tensor:
         """The distances of each setting with all directions, `(G, M, N)`."""
-        return _for_tuning(self._frame, self._rivals, self._scores[:, -1], self._own_pooled)
+        return _for_tuning(self._basis, self._rivals, self._scores[:, -1], self._own_pooled)
 
     def restoring_scales(self, setting: int) -> Tensor:
         """`(C + 1, K)` factors that give each cut q its whole mean over the rows that the class rivals."""
@@ -68,13 +70,13 @@ class ScoreTables:
 
     def cut(self, setting: int, scales: Tensor) -> Tensor:
         """The distances of one setting at each cut and then whole, `(C + 1, M, N)`, with q times `scales`."""
-        return _for_tuning(self._frame, self._rivals, self._scaled(setting, scales), self._own_pooled)
+        return _for_tuning(self._basis, self._rivals, self._scaled(setting, scales), self._own_pooled)
 
     def for_estimate(self, setting: int, scales: Tensor) -> Tensor:
         """As `cut`, but the rows of a stray class keep their own distances, however large."""
         scores = self._scaled(setting, scales)
         return _with_own(
-            self._rivals, scores, _own_scores(self._frame, self._rivals, scores, self._own_pooled)[0]
+            self._rivals, scores, _own_scores(self._basis, self._rivals, scores, self._own_pooled)[0]
         )
 
     def measured(self, setting: int, scales: Tensor) -> Tensor:
@@ -85,34 +87,36 @@ class ScoreTables:
         return self._scores[setting] * self._rivals.spread(scales)
 
 
-def _is_tiny(frame: Frame) -> Tensor:
-    return frame.is_stray | (frame.effective_sizes <= 1)
+def _is_tiny(basis: PooledBasis) -> Tensor:
+    return basis.is_stray | (basis.effective_sizes <= 1)
 
 
-def _own(rivals: Rivals, scores: Tensor) -> Tensor:
+def _own(rivals: SampledClasses, scores: Tensor) -> Tensor:
     return scores.take_along_dim(rivals.own, 1)[:, 0]
 
 
-def _with_own(rivals: Rivals, scores: Tensor, own: Tensor) -> Tensor:
+def _with_own(rivals: SampledClasses, scores: Tensor, own: Tensor) -> Tensor:
     return scores.scatter(1, rivals.own.expand(len(scores), 1, -1), own[:, None]).clamp_(min=0).sqrt_()
 
 
-def _for_tuning(frame: Frame, rivals: Rivals, scores: Tensor, own_pooled: Tensor) -> Tensor:
+def _for_tuning(basis: PooledBasis, rivals: SampledClasses, scores: Tensor, own_pooled: Tensor) -> Tensor:
     """√q. A wide tiny class is shrunk halfway to a typical one, lest its bias take others' rows."""
-    own, typical = _own_scores(frame, rivals, scores, own_pooled)
+    own, typical = _own_scores(basis, rivals, scores, own_pooled)
     return _with_own(rivals, scores, torch.where(own > typical, (own * typical).sqrt(), own))
 
 
-def _own_scores(frame: Frame, rivals: Rivals, scores: Tensor, own_pooled: Tensor) -> tuple[Tensor, Tensor]:
+def _own_scores(
+    basis: PooledBasis, rivals: SampledClasses, scores: Tensor, own_pooled: Tensor
+) -> tuple[Tensor, Tensor]:
     """The q `(G, N)` that new rows would get in their own classes: as measured, and at a typical spread.
 
     The two differ only in tiny classes. `own_pooled` `(G, N)` are the rows' held-out q at γ = 0. The noise
     in a mean of n rows multiplies q by 1 + 1 / n, so leaving a row out of a tiny class overstates q.
     """
-    own, is_tiny = _own(rivals, scores), _is_tiny(frame)[rivals.targets]
+    own, is_tiny = _own(rivals, scores), _is_tiny(basis)[rivals.targets]
     if is_tiny.all() or not is_tiny.any():
         return own, own
-    sizes, counts = frame.effective_sizes[rivals.targets], frame.counts[rivals.targets]
+    sizes, counts = basis.effective_sizes[rivals.targets], basis.counts[rivals.targets]
     spread = (own_pooled * (1 - 1 / sizes))[:, ~is_tiny].mean(1, keepdim=True)
     typical = spread * (1 + 1 / sizes)
     # A single group cannot be left out. Its rows' q is the part of the spread that its mean is free of.

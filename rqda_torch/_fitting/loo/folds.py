@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.classes import ClassRows
+from rqda_torch._fitting.training_set import ClassRows
 
 
 class Members(NamedTuple):
@@ -28,7 +28,7 @@ class Members(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SetBatch:
+class FoldBatch:
     """S sets, padded to g members by ones without weight. Only the first `scored` can be scored."""
 
     rows: Tensor  # (S, g)
@@ -106,7 +106,7 @@ def shorten_large_sets(residuals: Tensor, members: Members, counts: Tensor) -> t
     return torch.cat(tables), Members(*(torch.cat(column) for column in zip(*entries, strict=True)))
 
 
-def batch_sets(members: Members, counts: Tensor) -> tuple[list[SetBatch], Tensor, Tensor]:
+def batch_sets(members: Members, counts: Tensor) -> tuple[list[FoldBatch], Tensor, Tensor]:
     """Batches of sets of similar size; then for each scored row its place in them `(N, 3)`, and its row."""
     members = members.take((2 * members.sets + (members.scored < 0)).argsort(stable=True))
     sizes = members.sets.bincount()
@@ -125,7 +125,7 @@ def batch_sets(members: Members, counts: Tensor) -> tuple[list[SetBatch], Tensor
         places[padded.scored[index, slot]] = torch.stack([torch.full_like(index, number), index, slot], 1)
         own_rows[padded.scored[index, slot]] = padded.rows[index, slot]
         downdate, shift = _downdate(padded.classes, padded.weights * is_real, padded.masses * is_real, counts)
-        batches.append(SetBatch(padded.rows, padded.classes, downdate, shift, int(slot.max()) + 1))
+        batches.append(FoldBatch(padded.rows, padded.classes, downdate, shift, int(slot.max()) + 1))
     return batches, places, own_rows
 
 

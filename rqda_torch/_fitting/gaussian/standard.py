@@ -2,17 +2,17 @@
 
 import torch
 
-from rqda_torch._fitting.estimators import Tuning
-from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.spectra import decompose
+from rqda_torch._fitting.covariance.pooled import PooledBasis
+from rqda_torch._fitting.covariance.spectra import decompose
+from rqda_torch._fitting.tuning import Tuning
 from rqda_torch._rule.error_estimators import Determinants
 
 
-def tune(frame: Frame, gamma: float) -> Tuning:
+def tune(basis: PooledBasis, gamma: float) -> Tuning:
     """The traditional R-QDA rule. Nothing is chosen, so there are no candidates."""
-    spectra = [decompose(frame, k, pooling=0.0) for k in range(len(frame.classes))]
+    spectra = [decompose(basis, k, pooling=0.0) for k in range(len(basis.classes))]
     offsets = torch.stack([-(gamma * each.eigenvalues).log1p().sum() / 2 for each in spectra])
-    gammas, inverse_temperature = torch.full_like(offsets, gamma), offsets.new_tensor(frame.variance / 2)
+    gammas, inverse_temperature = torch.full_like(offsets, gamma), offsets.new_tensor(basis.variance / 2)
     return Tuning(
         0.0,
         spectra,

@@ -7,8 +7,8 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.axes import principal_axes
-from rqda_torch._fitting.classes import ClassRows
+from rqda_torch._fitting.covariance.eigen import principal_axes
+from rqda_torch._fitting.training_set import ClassRows
 
 _CACHED_VALUES = 2**24
 _BLOCK_ROWS = 512
@@ -17,7 +17,7 @@ _DROWNING = 100  # Times the upper quartile of the column variances. Pretrained 
 
 
 @dataclass(frozen=True)
-class Frame:
+class PooledBasis:
     """K classes in d coordinates: `(x - centre) * column_scales @ axes / sqrt(variance)`."""
 
     classes: list[ClassRows]
@@ -45,8 +45,8 @@ class Frame:
         is_tiny = self.effective_sizes <= TOO_FEW_TO_TUNE
         return is_tiny & ((~is_tiny).sum() >= 2)
 
-    def with_rarest_among(self, candidates: Tensor) -> "Frame":
-        """The frame whose `rarest` class is one of those in the mask `candidates` `(K,)`."""
+    def with_rarest_among(self, candidates: Tensor) -> "PooledBasis":
+        """The basis whose `rarest` class is one of those in the mask `candidates` `(K,)`."""
         return replace(self, rarest=_rarest(self.classes, (self.effective_sizes * candidates).tolist()))
 
     def residuals(self, k: int) -> Tensor:
@@ -71,18 +71,18 @@ class Frame:
         return torch.cat([each.rows[index] - each.mean for each, index in parts]) @ self.rotation
 
 
-def build_frame(classes: list[ClassRows], sizes: list[float], tame_columns: bool = False) -> Frame:
+def pooled_basis(classes: list[ClassRows], sizes: list[float], rescale_columns: bool = False) -> PooledBasis:
     """`sizes` are the numbers of independent rows that the classes count for."""
     centre = max(classes, key=lambda each: each.count).mean.clone()
     means = torch.stack([each.mean for each in classes]) - centre
     shares = _shares(classes, sizes)
-    scales = _column_scales(classes, shares, means) if tame_columns else torch.ones_like(centre)
+    scales = _column_scales(classes, shares, means) if rescale_columns else torch.ones_like(centre)
     axes = principal_axes(classes, shares, means, scales)
     # Classes of one row have no spread, and then the distances between them set the scale.
     total_variance = float(axes.variances.sum()) or float((means * scales).square().sum(1).mean())
     variance = total_variance / len(centre) or 1.0
     rotation = axes.directions * (scales / variance**0.5)[:, None]
-    return Frame(
+    return PooledBasis(
         classes=classes,
         centre=centre,
         column_scales=scales,

@@ -5,7 +5,7 @@ A member of class i has the weight a = (κ share_i + [k = i] γ_k) / m_i in H_k�
 
     q_k(x) = vᵀH v + bᵀ (I - E U H Uᵀ)⁻¹ E b,   b = U H v
 
-The divisors m stay as they were. γ may be complex, which `compaction` uses.
+The divisors m stay as they were. γ may be complex, which `truncation` uses.
 """
 
 from typing import NamedTuple
@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.sample import Sample
-from rqda_torch._fitting.sets import SetBatch
-from rqda_torch._fitting.spectra import Spectrum
+from rqda_torch._fitting.covariance.pooled import PooledBasis
+from rqda_torch._fitting.covariance.spectra import Spectrum
+from rqda_torch._fitting.loo.folds import FoldBatch
+from rqda_torch._fitting.loo.scored_rows import ScoredRows
 
 _BLOCK_ELEMENTS = 2**22
 
@@ -29,14 +29,14 @@ class _Products(NamedTuple):
     dd: Tensor  # (G, S): δᵀH δ
 
 
-class HeldOutScorer:
+class WoodburyScorer:
     """Scores the rows of a sample against one class at a time."""
 
-    def __init__(self, frame: Frame, sample: Sample, poolings: Tensor) -> None:
+    def __init__(self, basis: PooledBasis, sample: ScoredRows, poolings: Tensor) -> None:
         """`poolings` `(G,)` are values of κ. `score` needs there to be only one."""
-        self._frame, self._sample, self._poolings = frame, sample, poolings
-        self._metrics = 1 / (1 + poolings[:, None] * frame.pooled)
-        self._degrees = poolings.new_tensor([each.degrees for each in frame.classes])
+        self._basis, self._sample, self._poolings = basis, sample, poolings
+        self._metrics = 1 / (1 + poolings[:, None] * basis.pooled)
+        self._degrees = poolings.new_tensor([each.degrees for each in basis.classes])
         self._shared = [self._products_without_rival(batch) for batch in sample.batches]
 
     def pooled(self, k: int, rows: Tensor) -> Tensor:
@@ -62,14 +62,14 @@ class HeldOutScorer:
                 table.index_copy_(1, here, flat.index_select(1, positions * batch.scored + slots[here]))
         return scores
 
-    def _products_without_rival(self, batch: SetBatch) -> tuple[Tensor, Tensor]:
+    def _products_without_rival(self, batch: FoldBatch) -> tuple[Tensor, Tensor]:
         """U T⁻¹ Uᵀ `(G, S, g, g)`, and U T⁻¹ μ_i `(G, S, g)`."""
-        step = max(1, _BLOCK_ELEMENTS // (batch.rows.shape[1] * len(self._frame.pooled)))
+        step = max(1, _BLOCK_ELEMENTS // (batch.rows.shape[1] * len(self._basis.pooled)))
         grams, along = [], []
         for rows, targets in zip(batch.rows.split(step), batch.classes[:, 0].split(step), strict=True):
             residuals = self._sample.residuals[rows]
             grams.append(_weighted_gram(residuals, self._metrics))
-            along.append(_weighted_sum(residuals * self._frame.means[targets, None], self._metrics))
+            along.append(_weighted_sum(residuals * self._basis.means[targets, None], self._metrics))
         return torch.cat(grams, 1), torch.cat(along, 1)
 
     def _score_sets(
@@ -80,7 +80,7 @@ class HeldOutScorer:
         classes = batch.classes[sets]
         pooled, u, d = self._project(k, number, sets, spectrum)
         downdate = batch.downdate[sets] / self._degrees[classes, None]
-        pull = self._poolings[:, None, None] * self._frame.shares[classes]
+        pull = self._poolings[:, None, None] * self._basis.shares[classes]
         shift = batch.shift[sets] * (classes == k)
         scores = []
         for each in gammas:
@@ -95,7 +95,7 @@ class HeldOutScorer:
         self, k: int, number: int, sets: Tensor, spectrum: Spectrum
     ) -> tuple[_Products, Tensor, Tensor]:
         """The products at γ = 0; then U `(S, g, r)` and δ `(S, r)` along the class's whitened directions."""
-        batch, table, means = self._sample.batches[number], self._sample.residuals, self._frame.means
+        batch, table, means = self._sample.batches[number], self._sample.residuals, self._basis.means
         rows, members = _distinct(batch.rows[sets], len(table))
         residuals = table if len(rows) == len(table) else table.index_select(0, rows)
         targets, owner_of = _distinct(batch.classes[sets, 0], len(means))

@@ -7,8 +7,8 @@ from statistics import harmonic_mean
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.sets import Members, SetBatch, batch_sets, list_members, shorten_large_sets
+from rqda_torch._fitting.covariance.pooled import PooledBasis
+from rqda_torch._fitting.loo.folds import FoldBatch, Members, batch_sets, list_members, shorten_large_sets
 from rqda_torch._rule.error_estimators import class_sums
 
 _SCORED_ROWS = 2**14  # In all classes together. It bounds the time and memory of leave-one-out.
@@ -17,11 +17,11 @@ _FEWEST_SETS = 24
 
 
 @dataclass(frozen=True)
-class Sample:
+class ScoredRows:
     """N scored rows, sorted by class."""
 
     residuals: Tensor  # (R, d): each member of a set, less its class mean
-    batches: list[SetBatch]
+    batches: list[FoldBatch]
     places: Tensor  # (N, 3): the batch, the set in it, and the position in that set
     own_residuals: Tensor  # (N,): where each row is in `residuals`
     targets: Tensor  # (N,): class of each row
@@ -44,13 +44,13 @@ def evenly_spread(lengths: Tensor, most: int) -> Tensor:
     return lengths.argsort(stable=True)[(2 * steps + 1) * len(lengths) // (2 * most)]
 
 
-def choose_rows(frame: Frame) -> Iterator[Tensor]:
+def choose_rows(basis: PooledBasis) -> Iterator[Tensor]:
     """The positions of the rows to score in each class."""
-    most = scored_rows([len(each.rows) for each in frame.classes])
-    budget = _SET_ENTRIES / len(frame.classes) / min(len(frame.classes), 32)
-    for each in frame.classes:
-        lengths = each.residuals().mul_(frame.column_scales).norm(dim=1)
-        set_sizes = each.by_block(torch.ones_like(lengths)).clamp(max=len(frame.pooled))
+    most = scored_rows([len(each.rows) for each in basis.classes])
+    budget = _SET_ENTRIES / len(basis.classes) / min(len(basis.classes), 32)
+    for each in basis.classes:
+        lengths = each.residuals().mul_(basis.column_scales).norm(dim=1)
+        set_sizes = each.by_block(torch.ones_like(lengths)).clamp(max=len(basis.pooled))
         most_sets = max(_FEWEST_SETS, int(budget / set_sizes.square().mean()))
         if most_sets >= min(most, len(set_sizes)):
             yield evenly_spread(lengths, most)
@@ -59,13 +59,13 @@ def choose_rows(frame: Frame) -> Iterator[Tensor]:
             yield affordable[evenly_spread(lengths[affordable], most)]
 
 
-def build_sample(frame: Frame, chosen: list[Tensor]) -> Sample:
+def build_sample(basis: PooledBasis, chosen: list[Tensor]) -> ScoredRows:
     """For scoring the `chosen` rows of each class."""
-    classes = frame.classes
+    classes = basis.classes
     members, scored_sets = list_members(classes, chosen)
-    residuals, members = _gather_residuals(frame, members)
-    residuals, members = shorten_large_sets(residuals, members, frame.counts)
-    batches, places, own_residuals = batch_sets(members, frame.counts)
+    residuals, members = _gather_residuals(basis, members)
+    residuals, members = shorten_large_sets(residuals, members, basis.counts)
+    batches, places, own_residuals = batch_sets(members, basis.counts)
 
     count = len(classes)
     targets = torch.repeat_interleave(torch.tensor([len(index) for index in chosen], device=residuals.device))
@@ -73,7 +73,7 @@ def build_sample(frame: Frame, chosen: list[Tensor]) -> Sample:
     weights = weights / class_sums(weights, targets, count)[targets]
     effective_sizes = weights.new_tensor([each.effective_sizes for each in classes])
     rows = effective_rows(weights, targets, scored_sets, count).minimum(effective_sizes)
-    return Sample(residuals, batches, places, own_residuals, targets, weights, rows)
+    return ScoredRows(residuals, batches, places, own_residuals, targets, weights, rows)
 
 
 def effective_rows(weights: Tensor, targets: Tensor, sets: Tensor, classes: int) -> Tensor:
@@ -86,11 +86,11 @@ def effective_rows(weights: Tensor, targets: Tensor, sets: Tensor, classes: int)
     return torch.where(squares > 0, 1 / squares, 0)
 
 
-def _gather_residuals(frame: Frame, members: Members) -> tuple[Tensor, Members]:
+def _gather_residuals(basis: PooledBasis, members: Members) -> tuple[Tensor, Members]:
     """Rotate each row that some set needs, once, and point the members at the result."""
     needed, positions = members.rows.unique(return_inverse=True)
-    ends = torch.tensor([len(each.rows) for each in frame.classes], device=needed.device).cumsum(0)
+    ends = torch.tensor([len(each.rows) for each in basis.classes], device=needed.device).cumsum(0)
     classes = torch.searchsorted(ends, needed, right=True)
     in_class = needed - torch.cat([ends.new_zeros(1), ends])[classes]
     chosen = in_class.split(classes.bincount(minlength=len(ends)).tolist())
-    return frame.some_residuals(list(chosen)), members._replace(rows=positions)
+    return basis.some_residuals(list(chosen)), members._replace(rows=positions)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.calibration import Objective, calibrate
-from rqda_torch._fitting.frame import Frame
-from rqda_torch._fitting.rivals import Rivals
-from rqda_torch._fitting.sample import Sample
+from rqda_torch._fitting.calibration.temperature import Objective, calibrate
+from rqda_torch._fitting.covariance.pooled import PooledBasis
+from rqda_torch._fitting.loo.sampled_classes import SampledClasses
+from rqda_torch._fitting.loo.scored_rows import ScoredRows
 from rqda_torch._progress import track
 from rqda_torch._rule.error_estimators import balanced_size
 
@@ -17,7 +17,7 @@ _LEAST_RIDGE = 1e-6  # Pins the bias of a class that overlaps no other, and the 
 
 
 @dataclass(frozen=True)
-class Trial:
+class CandidateScores:
     """G calibrated candidates."""
 
     inverse_temperatures: Tensor  # (G,)
@@ -27,22 +27,22 @@ class Trial:
     errors: Tensor  # (G,): balanced error, by counting
 
 
-def balanced_objective(frame: Frame, sample: Sample, rivals: Rivals) -> Objective:
+def balanced_objective(basis: PooledBasis, sample: ScoredRows, rivals: SampledClasses) -> Objective:
     classes = rivals.classes
-    rows = balanced_size(sample.rows * ~frame.is_stray)
+    rows = balanced_size(sample.rows * ~basis.is_stray)
     ridges = torch.full_like(sample.rows, _LEAST_RIDGE / classes)
-    votes = sample.weights * ~frame.is_stray[sample.targets]
+    votes = sample.weights * ~basis.is_stray[sample.targets]
     return Objective(rivals, sample.weights / classes, rows, ridges, votes=votes / votes.sum())
 
 
-def judge(distances: Tensor, objective: Objective) -> Trial:
+def evaluate_candidates(distances: Tensor, objective: Objective) -> CandidateScores:
     """Calibrate and score candidates from their `distances` `(G, M, N)`."""
     rivals, guess = objective.rivals, None
     inverse_temperatures, biases, briers, mistakes = [], [], [], []
     for batch in track(distances.split(max(1, _BATCH_ELEMENTS // rivals.table.numel())), "calibrating"):
         inverse_temperature, bias, guess = calibrate(batch, objective, guess)
         masses = rivals.counted(rivals.spread(bias) - inverse_temperature[:, None, None] * batch).softmax(1)
-        probabilities = masses if rivals.stands_for is None else masses / rivals.stands_for
+        probabilities = masses if rivals.importance_weights is None else masses / rivals.importance_weights
         own = probabilities.take_along_dim(rivals.own, 1)[:, 0]
         inverse_temperatures.append(inverse_temperature)
         biases.append(bias)
@@ -51,7 +51,7 @@ def judge(distances: Tensor, objective: Objective) -> Trial:
             torch.where(inverse_temperature[:, None] > 0, (own < probabilities.amax(1)).to(own), 1 - own)
         )
     brier, weights = torch.cat(briers), objective.votes
-    return Trial(
+    return CandidateScores(
         torch.cat(inverse_temperatures),
         torch.cat(biases),
         brier,
@@ -60,7 +60,7 @@ def judge(distances: Tensor, objective: Objective) -> Trial:
     )
 
 
-def beliefs(trial: Trial, objective: Objective) -> Tensor:
+def candidate_weights(trial: CandidateScores, objective: Objective) -> Tensor:
     """`(G,)` weights by exp(-rows * loss). With few rows, their centre is steadier than their peak."""
     usable = (trial.inverse_temperatures > 0) | (trial.inverse_temperatures == 0).all()
     return torch.where(usable, -objective.rows * trial.losses, -torch.inf).softmax(0)

@@ -1,0 +1,1 @@
+"""The pooled covariance, the covariance of each class in its eigenbasis, and their regularisers."""

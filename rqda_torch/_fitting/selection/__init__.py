@@ -1,0 +1,1 @@
+"""Model selection from leave-one-out distances: κ, γ and the rank."""
