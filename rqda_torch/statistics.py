@@ -5,16 +5,19 @@ from typing import Any, Self
 
 import torch
 import torch.distributed as dist
+import torch.nn.functional as F
 from torch import Tensor
 
+from rqda_torch._batching import sum_by, take
 from rqda_torch._checks import inputs, memory
 from rqda_torch._checks.devices import float64_device, plain_tensors
 from rqda_torch._checks.labelled import Labelled
 from rqda_torch._statistics.hashes import group_hash
-from rqda_torch._statistics.summary import ClassSummary, Rows
+from rqda_torch._statistics.moments import Moments
+from rqda_torch._statistics.summary import Rows, Summary
 from rqda_torch._storage.envelope import SealedState, seal
 from rqda_torch._storage.snapshots import outlive_spawn
-from rqda_torch._storage.statistics import read_summaries, write_summaries
+from rqda_torch._storage.statistics import read_summary, write_summary
 
 __all__ = ["ClassStatistics"]
 
@@ -49,7 +52,8 @@ class ClassStatistics:
         self.sample_size = inputs.as_integer(sample_size, "sample_size", 2)
         self.device = float64_device(torch.device(device))
         self.ignore_index = inputs.as_ignore_index(ignore_index)
-        self._classes: dict[int, ClassSummary] = {}
+        with plain_tensors():
+            self._summary = Summary(self.in_features, self.num_classes, self.sample_size, self.device)
 
     @plain_tensors()
     def update(self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
@@ -66,12 +70,10 @@ class ClassStatistics:
         batch.check_finite()
         hashes = torch.zeros_like(batch.labels) if batch.groups is None else group_hash(batch.groups)
         for span, chunk in batch.chunks():
-            rows = Rows(chunk, batch.weights[span], hashes[span])
-            counted = rows.weights.nonzero()[:, 0]
-            owners, order = batch.labels[span][counted].sort(stable=True)
-            present, lengths = owners.unique_consecutive(return_counts=True)
-            for label, index in zip(present.tolist(), counted[order].split(lengths.tolist()), strict=True):
-                self._summary(label).add(rows.take(index), len(index))
+            counted = batch.weights[span].nonzero()[:, 0]
+            columns = chunk, batch.labels[span], batch.weights[span], hashes[span]
+            rows = Rows.of(*(take(column, counted) for column in columns))
+            self._summary.add(rows, sum_by(torch.ones_like(counted), rows.labels, self.num_classes))
         return self
 
     @plain_tensors()
@@ -88,11 +90,12 @@ class ClassStatistics:
                     f"{getattr(self, name)} here, {getattr(other, name)} in the other"
                     + (". Make room with add_classes" if name == "num_classes" else "")
                 )
-        for label, summary in other._classes.items():
-            rows, dropped = summary.contents()
-            self._summary(label).add(rows.to(self.device), summary.seen, dropped and dropped.to(self.device))
+        rows, dropped = other._summary.contents()
+        seen = F.pad(other._summary.seen, (0, self.num_classes - other.num_classes)).to(self.device)
+        self._summary.add(rows.to(self.device), seen, {k: dropped[k].to(self.device) for k in dropped})
         return self
 
+    @plain_tensors()
     def add_classes(self, count: int = 1, *, labels: Sequence[int] | None = None) -> Self:
         """Make room for `count` new classes, which take the next labels.
 
@@ -106,7 +109,7 @@ class ClassStatistics:
             raise ValueError(
                 f"the new labels must be distinct, and from 0 to {total - 1}, not {list(labels)}"
             )
-        self._classes = {remaining[label]: summary for label, summary in self._classes.items()}
+        self._summary.relabel(remaining, total)
         self.num_classes = total
         return self
 
@@ -127,35 +130,32 @@ class ClassStatistics:
             shards.append(ClassStatistics.from_state_dict(message[0] or {}, device=self.device))
             if len(shards) == 2:
                 shards[0].merge(shards.pop())
-        self._classes = shards[0]._classes
+        self._summary = shards[0]._summary
         return self
 
     @property
     def counts(self) -> Tensor:
         """Rows in each class, or their total weight: float64, `(num_classes,)`."""
-        counts = self._zeros(self.num_classes)
-        for label, summary in self._classes.items():
-            counts[label] = summary.weight()
-        return counts
+        return self._summary.counts()
 
     @property
     def means(self) -> Tensor:
         """Class means, `(num_classes, in_features)`; zero for a class with no rows."""
-        means = self._zeros(self.num_classes, self.in_features)
-        for label, summary in self._classes.items():
-            means[label] = summary.mean()
-        return means
+        return self._summary.means()
 
     def scatter(self, label: int) -> Tensor:
         """The centred scatter of a class, `(in_features, in_features)`: `count - 1` times its covariance."""
         if not 0 <= label < self.num_classes:
             raise ValueError(f"label must be in the range 0 to {self.num_classes - 1}, not {label}")
-        summary = self._classes.get(int(label))
-        return summary.moments().scatter if summary else self._zeros(self.in_features, self.in_features)
+        rows, dropped = self._summary.contents()
+        own, empty = rows.where(rows.labels == label), Moments.empty(self.in_features, self.device)
+        if not len(own.values):
+            return empty.scatter.clone()
+        return Moments.of(own.values, own.weights).merged(dropped.get(int(label), empty)).scatter
 
-    def summaries(self) -> dict[int, ClassSummary]:
-        """What is kept of each class that has rows, by label. It serves the fit, and is not public API."""
-        return dict(sorted(self._classes.items()))
+    def summary(self) -> Summary:
+        """The sampled rows, and the moments of the others. It serves the fit, and is not public API."""
+        return self._summary
 
     @plain_tensors()
     def state_dict(self) -> dict[str, Tensor]:
@@ -168,7 +168,7 @@ class ClassStatistics:
             {
                 "sizes": torch.tensor(sizes, device="cpu"),
                 "ignore_index": ignored,
-                **write_summaries(self.summaries()),
+                **write_summary(self._summary),
             }
         )
 
@@ -186,7 +186,7 @@ class ClassStatistics:
             ignore_index=next(iter(ignored), None),
         )
         with plain_tensors():
-            self._classes = dict(read_summaries(saved, sample_size, self.device))
+            read_summary(saved, self._summary)
         return self
 
     def load_state_dict(self, state: Mapping[str, Any]) -> Self:
@@ -194,7 +194,8 @@ class ClassStatistics:
         loaded = self.from_state_dict(state, device=self.device)
         if loaded.in_features != self.in_features or loaded.num_classes > self.num_classes:
             raise ValueError(f"cannot load {loaded} into {self}")
-        self.sample_size, self._classes = loaded.sample_size, loaded._classes
+        loaded.add_classes(self.num_classes - loaded.num_classes)
+        self.sample_size, self._summary = loaded.sample_size, loaded._summary
         return self
 
     def __getstate__(self) -> dict[str, Tensor]:
@@ -206,12 +207,6 @@ class ClassStatistics:
 
     def __repr__(self) -> str:
         return f"ClassStatistics(in_features={self.in_features}, num_classes={self.num_classes})"
-
-    def _summary(self, label: int) -> ClassSummary:
-        return self._classes.setdefault(label, ClassSummary(self.sample_size))
-
-    def _zeros(self, *shape: int) -> Tensor:
-        return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
     def _require_memory(self, batch: Labelled) -> None:
         kept = sum(min(size, self.sample_size + self.in_features) for size in batch.class_sizes())

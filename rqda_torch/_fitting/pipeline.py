@@ -61,7 +61,8 @@ def fit(statistics: ClassStatistics, settings: Settings) -> Fit:
 
 
 def list_classes(statistics: ClassStatistics) -> list[ClassRows]:
-    return [ClassRows.of(label, summary) for label, summary in statistics.summaries().items()]
+    means, labels = statistics.means, statistics.counts.nonzero()[:, 0].tolist()
+    return [ClassRows.of(label, statistics.summary(), means[label]) for label in labels]
 
 
 def class_priors(priors: str | tuple[float, ...], counts: Tensor) -> Tensor:

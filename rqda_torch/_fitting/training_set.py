@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rqda_torch._statistics.moments import Moments, gram, weighted_mean
-from rqda_torch._statistics.summary import ClassSummary
+from rqda_torch._statistics.summary import Summary
 
 _DISCRETE_WIDTH = 8  # With fewer features than this, independent rows may well be equal.
 _FEW_ROWS = 8
@@ -27,15 +27,20 @@ class ClassRows:
     neighbours: Tensor | None = None  # (L, 2), sorted: a unit, and another that must be left out with it
 
     @classmethod
-    def of(cls, label: int, summary: ClassSummary) -> "ClassRows":
-        (rows, weights, groups), dropped = summary.contents()
-        total = float(summary.weight())
+    def of(cls, label: int, summary: Summary, mean: Tensor) -> "ClassRows":
+        kept, all_dropped = summary.contents()
+        rows, _, weights, groups, _ = kept.where(kept.labels == label)
+        dropped, total, seen = (
+            all_dropped.get(label),
+            float(summary.counts()[label]),
+            int(summary.seen[label]),
+        )
         # Weights are frequencies, but a class never counts for less than its rows: weights may sum to 1.
-        boost = max(summary.seen / total, 1.0)
+        boost = max(seen / total, 1.0)
         if dropped is not None and boost > 1:
             dropped = Moments(dropped.weight * boost, dropped.mean, dropped.scatter * boost)
-        count = max(total, float(summary.seen))
-        return cls(label, rows, weights * boost, groups, dropped, count, summary.mean())
+        count = max(total, float(seen))
+        return cls(label, rows, weights * boost, groups, dropped, count, mean)
 
     def only(self, kept: Tensor | slice) -> "ClassRows":
         """The class as if it had no rows but `rows[kept]`."""

@@ -1,50 +1,81 @@
-"""Weighted means and centred scatter."""
+"""Weighted means and scatter matrices, merged by Chan's update (Chan, Golub and LeVeque, 1979).
 
-from dataclasses import dataclass
+Every function takes any number of leading batch dimensions.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_GRAM_BLOCK = 256
+from rqda_torch._batching import Segments, take
 
 
-@dataclass(frozen=True)
-class Moments:
-    weight: Tensor  # ()
-    mean: Tensor  # (p,)
-    scatter: Tensor  # (p, p), centred
+class Moments(NamedTuple):
+    weight: Tensor  # (...)
+    mean: Tensor  # (..., p)
+    scatter: Tensor  # (..., p, p), centred
 
     @classmethod
     def of(cls, rows: Tensor, weights: Tensor) -> "Moments":
+        """Of `rows` `(..., n, p)` with `weights` `(..., n)`."""
         mean = weighted_mean(rows, weights)
-        centred = (rows - mean).mul_(weights.sqrt()[:, None])
-        return cls(weights.sum(), mean, gram(centred))
+        centred = (rows - mean[..., None, :]).mul_(weights.sqrt()[..., None])
+        return cls(weights.sum(-1), mean, gram(centred))
+
+    @classmethod
+    def empty(cls, width: int, device: torch.device) -> "Moments":
+        zero = torch.zeros((), dtype=torch.float64, device=device)
+        return cls(zero, zero.expand(width), zero.expand(width, width))
+
+    @classmethod
+    def stack(cls, parts: Sequence["Moments"]) -> "Moments":
+        return cls(*map(torch.stack, zip(*parts, strict=True)))
+
+    def unstack(self) -> list["Moments"]:
+        """Copies, so that none of them keeps the whole batch alive."""
+        return [Moments(*fields) for fields in zip(*map(torch.unbind_copy, self), strict=True)]
 
     def to(self, device: torch.device) -> "Moments":
-        return Moments(self.weight.to(device), self.mean.to(device), self.scatter.to(device))
+        return Moments(*(field.to(device) for field in self))
 
-    def merged(self, other: "Moments | None") -> "Moments":
-        """The pairwise update of Chan, Golub and LeVeque."""
-        if other is None:
-            return self
+    def merged(self, other: "Moments") -> "Moments":
+        """The moments of the rows of both. `other` may be empty."""
         weight, step = self.weight + other.weight, other.mean - self.mean
-        share = other.weight / weight
-        scatter = (self.scatter + other.scatter).addr_(step, step * (self.weight * share))
-        return Moments(weight, self.mean + step * share, scatter)
+        move = step * (other.weight / weight)[..., None]
+        scatter = (self.scatter + other.scatter).addcmul_(
+            step[..., None], (move * self.weight[..., None])[..., None, :]
+        )
+        return Moments(weight, self.mean + move, scatter)
 
 
 def gram(rows: Tensor) -> Tensor:
-    """`rows.T @ rows`, with up to half of the work saved by symmetry."""
-    width = rows.shape[1]
-    product = rows.new_empty(width, width)
-    for start in range(0, width, _GRAM_BLOCK):
-        stop = start + _GRAM_BLOCK
-        product[start:stop, start:] = rows[:, start:stop].T @ rows[:, start:]
-        product[stop:, start:stop] = product[start:stop, stop:].T
+    """`rows.mT @ rows`. Only the blocks on and above the diagonal are computed, which saves up to half."""
+    width = rows.shape[-1]
+    step = max(128, width // 8)
+    if width < 2 * step:
+        return rows.mT @ rows
+    product = rows.new_empty(*rows.shape[:-2], width, width)
+    for start in range(0, width, step):
+        stop = start + step
+        block = rows[..., start:stop].mT @ rows[..., start:]
+        product[..., start:stop, start:] = block
+        product[..., stop:, start:stop] = block[..., step:].mT
     return product
 
 
 def weighted_mean(rows: Tensor, weights: Tensor) -> Tensor:
-    """Taken about the first row, so that a constant column keeps its value exactly."""
-    first = rows[0].double()
-    return first + (weights / weights.sum()) @ (rows - first)
+    """`(..., p)`, in float64. It is taken about the first row, so a constant column stays exact."""
+    first = rows[..., :1, :].double()
+    shares = weights / weights.sum(-1, keepdim=True)
+    return (first + shares[..., None, :] @ rows.to(torch.float64, copy=True).sub_(first))[..., 0, :]
+
+
+def class_means(rows: Tensor, weights: Tensor, classes: Segments) -> Tensor:
+    """The weighted mean of each class, `(K, p)`; zero for a class with no rows."""
+    means = weights.new_zeros(classes.count, rows.shape[1])
+    for batch in classes.batches(lambda size: size * rows.shape[1]):
+        positions, is_row = classes.padded(batch)
+        means[batch.index] = weighted_mean(take(rows, positions), weights[positions] * is_row)
+    return means

@@ -1,44 +1,49 @@
 """The saved form of class statistics. Every name here is part of the format."""
 
-from collections.abc import Iterator, Mapping
-
 import torch
 from torch import Tensor
 
+from rqda_torch._batching import Segments
 from rqda_torch._statistics.moments import Moments
-from rqda_torch._statistics.summary import ClassSummary, Rows
+from rqda_torch._statistics.summary import Rows, Summary
 from rqda_torch._storage.envelope import SealedState
 
+_MOMENTS = ("dropped.weight", "dropped.mean", "dropped.scatter")
 
-def write_summaries(summaries: Mapping[int, ClassSummary]) -> dict[str, Tensor]:
+
+def write_summary(summary: Summary) -> dict[str, Tensor]:
+    (rows, dropped), seen = summary.contents(), summary.seen.tolist()
+    sizes = Segments(rows.labels, len(seen)).sizes
+    columns = zip(rows.values.split(sizes), rows.weights.split(sizes), rows.groups.split(sizes), strict=True)
     entries, index = {}, []
-    for label, summary in summaries.items():
-        rows, dropped = summary.contents()
-        entries[f"{label}.rows"] = rows.values.to(torch.float64, copy=True)
-        entries[f"{label}.weights"] = rows.weights.clone()
-        entries[f"{label}.groups"] = rows.groups.clone()
-        if dropped is not None:
-            entries[f"{label}.dropped.weight"] = dropped.weight.clone()
-            entries[f"{label}.dropped.mean"] = dropped.mean.clone()
-            entries[f"{label}.dropped.scatter"] = dropped.scatter.clone()
-        index.append([label, summary.seen, dropped is not None])
+    for label, (values, weights, groups) in enumerate(columns):
+        if len(values):
+            entries[f"{label}.rows"] = values.to(torch.float64, copy=True)
+            entries[f"{label}.weights"] = weights.clone()
+            entries[f"{label}.groups"] = groups.clone()
+            for name, field in zip(_MOMENTS, dropped.get(label, ()), strict=False):
+                entries[f"{label}.{name}"] = field.clone()
+            index.append([label, seen[label], label in dropped])
     return entries | {"classes": torch.tensor(index, dtype=torch.int64, device="cpu")}
 
 
-def read_summaries(
-    saved: SealedState, sample_size: int, device: torch.device
-) -> Iterator[tuple[int, ClassSummary]]:
-    def read(label: int, name: str) -> Tensor:
-        return saved[f"{label}.{name}"].to(device, copy=True)
+def read_summary(saved: SealedState, summary: Summary) -> None:
+    """Add what was saved to `summary`."""
+    index, device = saved["classes"].tolist(), summary.seen.device
+    if not index:
+        return
 
-    for label, seen, has_dropped in saved["classes"].tolist():
-        dropped = None
-        if has_dropped:
-            dropped = Moments(
-                read(label, "dropped.weight"), read(label, "dropped.mean"), read(label, "dropped.scatter")
-            )
-        summary = ClassSummary(sample_size)
-        weights = read(label, "weights")
-        groups = read(label, "groups") if saved.version > 1 else torch.zeros_like(weights, dtype=torch.int64)
-        summary.add(Rows(read(label, "rows"), weights, groups), seen, dropped)
-        yield label, summary
+    def joined(name: str) -> Tensor:
+        return torch.cat([saved[f"{label}.{name}"] for label, _, _ in index]).to(device)
+
+    labels, seen, _ = saved["classes"].to(device).T
+    sizes = seen.new_tensor([len(saved[f"{label}.weights"]) for label, _, _ in index])
+    row_labels = labels.repeat_interleave(sizes)
+    groups = joined("groups") if saved.version > 1 else torch.zeros_like(row_labels)
+    dropped = {
+        label: Moments(*(saved[f"{label}.{name}"].to(device) for name in _MOMENTS))
+        for label, _, has_dropped in index
+        if has_dropped
+    }
+    rows = Rows.of(joined("rows"), row_labels, joined("weights"), groups)
+    summary.add(rows, torch.zeros_like(summary.seen).index_copy_(0, labels, seen), dropped)

@@ -11,7 +11,6 @@ from lightning.pytorch import LightningModule, Trainer
 
 from rqda_torch import _progress as progress
 from rqda_torch._base import NotFittedError, QuadraticHead
-from rqda_torch._statistics.hashes import content_hash
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._refit import batches, embedding, isolation, loaders, lookup
 from rqda_torch.statistics import ClassStatistics
@@ -80,15 +79,10 @@ class Recipe:
             loader = loaders.checked(lookup.given_loader(self.calibration))
         embed = partial(self._embed, module, needs_groups=False)
         statistics = embedding.collect(trainer, module, loader, embed, self._empty(head, _ALL_ROWS))
-        parts = []
-        for label, summary in statistics.summaries().items():
-            rows, weights, groups = summary.contents()[0]
-            parts.append(
-                (rows, torch.full_like(groups, label), weights, groups.where(groups != 0, content_hash(rows)))
-            )
-        if not parts:
+        rows = statistics.summary().contents()[0]
+        if not len(rows.values):
             raise ValueError("the calibration loader holds no labelled rows")
-        return [torch.cat(column) for column in zip(*parts, strict=True)]
+        return [rows.values, rows.labels, rows.weights, rows.keys]
 
     def _embed(self, module: LightningModule, batch: Any, needs_groups: bool) -> tuple[Any, Any, Any]:
         groups = None

@@ -1,0 +1,124 @@
+"""Padded batches, by which one torch op serves many classes of unequal size.
+
+The rows of all classes lie in one array, sorted by class (`Segments`). Classes of similar size form a `Batch`
+and are padded to its largest, like sequences that are bucketed by length.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# In one temporary array: 25 MB of float64. Smaller arrays need more ops, and larger ones are slow on a CPU,
+# where the allocator maps each of them afresh.
+MOST_VALUES = 3 * 2**20
+
+
+class Batch(NamedTuple):
+    """B segments that are padded to one size."""
+
+    members: list[int]
+    index: Tensor  # (B,): the members, on the device
+    size: int
+
+
+def per_array(values: int) -> int:
+    """How many items of that many `values` fit into one temporary array; at least 1."""
+    return max(1, MOST_VALUES // max(values, 1))
+
+
+def batches_by_size(
+    sizes: Sequence[int],
+    among: Iterable[int],
+    values: Callable[[int], int],
+    device: torch.device,
+    fill: float = 0.7,
+) -> list[Batch]:
+    """Batches of the segments `among` those that have these `sizes`, the largest first.
+
+    `values(size)` is what one member needs in the largest array. The members of a batch have about `fill` of
+    its size or more: a higher `fill` wastes less arithmetic on padding, and needs more ops.
+    """
+    order = sorted(among, key=lambda k: -sizes[k])
+    parts: list[list[int]] = []
+    size = room = 0
+    for k in order:
+        if parts and len(parts[-1]) < room and sizes[k] >= fill * size - 2:
+            parts[-1].append(k)
+        else:
+            parts.append([k])
+            size, room = sizes[k], per_array(values(sizes[k]))
+    indices = torch.tensor(order, dtype=torch.int64, device=device).split(list(map(len, parts)))
+    return [Batch(part, index, sizes[part[0]]) for part, index in zip(parts, indices, strict=True)]
+
+
+def sum_by(values: Tensor, ids: Tensor, count: int) -> Tensor:
+    """The sums `(..., count)` of `values` `(..., n)` by `ids` `(n,)`: deterministic, with no host sync."""
+    sums = values.new_zeros(*values.shape[:-1], count)
+    if values.is_cpu:
+        return sums.index_add_(-1, ids, values)
+    # On a GPU, `index_add` adds in no fixed order.
+    sums.movedim(-1, 0).index_put_((ids,), values.movedim(-1, 0), accumulate=True)
+    return sums
+
+
+class Segments:
+    """`count` consecutive runs of an array. `ids` `(n,)` are sorted, and give the run of each item."""
+
+    def __init__(self, ids: Tensor, count: int) -> None:
+        self.ids, self.count = ids, count
+        bounds = torch.searchsorted(ids.contiguous(), torch.arange(count + 1, device=ids.device))
+        self.starts, self.lengths = bounds[:-1], bounds.diff()
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The `lengths`, on the host."""
+        return self.lengths.tolist()
+
+    @cached_property
+    def ranks(self) -> Tensor:
+        """The position of each item within its run, `(n,)`."""
+        return torch.arange(len(self.ids), device=self.ids.device) - self.starts[self.ids]
+
+    def sum(self, values: Tensor) -> Tensor:
+        """The sums `(..., count)` of `values` `(..., n)`."""
+        return sum_by(values, self.ids, self.count)
+
+    def batches(
+        self, values: Callable[[int], int], among: Iterable[int] | None = None, fill: float = 0.7
+    ) -> list[Batch]:
+        """`batches_by_size` of the runs that are not empty."""
+        runs = [k for k in (range(self.count) if among is None else among) if self.sizes[k]]
+        return batches_by_size(self.sizes, runs, values, self.ids.device, fill)
+
+    def padded(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The positions `(B, L)` of the items of a batch's runs, and a mask of those that are no padding.
+
+        The padding repeats a run's first item.
+        """
+        steps = torch.arange(max(self.sizes[k] for k in batch.members), device=self.ids.device)
+        is_item = steps < self.lengths[batch.index, None]
+        return (self.starts[batch.index, None] + steps * is_item).clamp_(max=len(self.ids) - 1), is_item
+
+
+def take(array: Tensor, positions: Tensor) -> Tensor:
+    """A copy of `array[positions]`. It moves whole rows, which is quicker than indexing."""
+    return array.index_select(0, positions.flatten()).view(*positions.shape, *array.shape[1:])
+
+
+def run_numbers(*keys: Tensor) -> Tensor:
+    """`(n,)`: the run of each item, counted from 0. A run ends where one of the `keys` `(n,)` changes."""
+    is_new = torch.zeros_like(keys[0], dtype=torch.bool)
+    for key in keys:
+        is_new[1:] |= key[1:] != key[:-1]
+    return is_new.cumsum(0)
+
+
+def sort_by(*keys: Tensor) -> Tensor:
+    """The order `(n,)` that sorts by the first of the `keys` `(n,)`, within that by the second, and so on."""
+    order = keys[-1].argsort(stable=True)
+    for key in reversed(keys[:-1]):
+        order = order[key[order].argsort(stable=True)]
+    return order
