@@ -11,16 +11,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# In one temporary array: 25 MB of float64. Smaller arrays need more ops, and larger ones are slow on a CPU,
-# where the allocator maps each of them afresh.
-MOST_VALUES = 3 * 2**20
+# In one temporary array: 8 MB of float64. Smaller arrays need more ops, and larger ones miss a CPU's cache.
+MOST_VALUES = 2**20
 
 
 class Batch(NamedTuple):
     """B segments that are padded to one size."""
 
     members: list[int]
-    index: Tensor  # (B,): the members, on the device
+    ids: Tensor  # (B,): the members, on the device
     size: int
 
 
@@ -99,8 +98,8 @@ class Segments:
         The padding repeats a run's first item.
         """
         steps = torch.arange(max(self.sizes[k] for k in batch.members), device=self.ids.device)
-        is_item = steps < self.lengths[batch.index, None]
-        return (self.starts[batch.index, None] + steps * is_item).clamp_(max=len(self.ids) - 1), is_item
+        is_item = steps < self.lengths[batch.ids, None]
+        return (self.starts[batch.ids, None] + steps * is_item).clamp_(max=len(self.ids) - 1), is_item
 
 
 def take(array: Tensor, positions: Tensor) -> Tensor:

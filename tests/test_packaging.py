@@ -41,7 +41,10 @@ def test_no_module_reads_a_private_attribute_of_another():
     }
     ours = set().union(*owned.values())
     for path, tree in SOURCES.items():
-        assert not {name for _, name in private_attributes(tree)} & ours - owned[path] - {"_apply"}, path
+        assert not {name for _, name in private_attributes(tree)} & ours - owned[path] - {
+            "_apply",
+            "_replace",
+        }, path
 
 
 def test_the_wheel_runs_the_main_job_with_its_own_configs():

@@ -126,7 +126,7 @@ def test_saved_statistics_can_be_added_to():
 
 
 def test_a_bad_batch_adds_nothing(monkeypatch):
-    monkeypatch.setattr("rqda_torch._batching.MOST_VALUES", 50)
+    monkeypatch.setattr("rqda_torch._checks.labelled._CHUNK_VALUES", 50)
     rows, labels = blobs((20, 60, 90), 5)
     statistics = gathered(rows, labels)
     rows[160, 2] = torch.nan

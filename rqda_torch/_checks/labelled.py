@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rqda_torch._batching import per_array
 from rqda_torch._checks.inputs import Array, as_array, check_width, to_tensor
 
+# Copies of chunks wait in the statistics. Above 32 MB, glibc gives their memory back when they are freed.
+_CHUNK_VALUES = 10**7
 _LARGEST_VALUE = 1e100  # Sums of squares of larger values could overflow float64.
 
 
@@ -65,7 +66,7 @@ class Labelled:
             self.rows.is_floating_point() if isinstance(self.rows, Tensor) else self.rows.dtype.kind == "f"
         )
         dtype = torch.float32 if is_float and self.rows.dtype.itemsize <= 4 else torch.float64
-        step = per_array(self.rows.shape[1])
+        step = max(1, _CHUNK_VALUES // self.rows.shape[1])
         for start in range(0, len(self.rows), step):
             span = slice(start, start + step)
             yield span, to_tensor(self.rows[span], dtype, self.labels.device)

@@ -3,9 +3,9 @@
 import torch
 
 from rqda_torch._checks import memory
-from rqda_torch._fitting.covariance.eigen import working_width
-from rqda_torch._fitting.loo.sampled_classes import REACH_PROBES, rival_count
-from rqda_torch._fitting.loo.scored_rows import scored_rows
+from rqda_torch._fitting.covariance.pooled import working_width
+from rqda_torch._fitting.loo.sampled_classes import HUBNESS_PROBES, sampled_count
+from rqda_torch._fitting.loo.scored_rows import most_scored
 from rqda_torch._fitting.loo.truncation import candidate_ranks
 
 
@@ -19,10 +19,10 @@ def require_memory(
     if estimator == "loo":
         cuts, keep_whole = candidate_ranks(ranks, width, max_rank)
         directions = sum(ranks) if keep_whole else sum(min(rank, cuts[-1]) for rank in ranks)
-        most = scored_rows(sizes)
+        most = most_scored(sizes)
         scored = sum(min(size, most) for size in sizes)
-        pairs = scored * rival_count(scored, classes)
-        values += 3 * REACH_PROBES * classes * (rival_count(scored, classes) < classes)
+        pairs = scored * sampled_count(classes)
+        values += 3 * HUBNESS_PROBES * classes * (sampled_count(classes) < classes)
         values += (
             int(2.5 * directions * width) + scored * (in_features + width) + pairs * (7 * len(cuts) + 40)
         )

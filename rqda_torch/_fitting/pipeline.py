@@ -10,10 +10,9 @@ from rqda_torch._fitting.covariance.pooled import PooledBasis, pooled_basis
 from rqda_torch._fitting.dependence import blocks, synthetic
 from rqda_torch._fitting.factors import build_rule
 from rqda_torch._fitting.gaussian import improved, standard
-from rqda_torch._fitting.loo import truncation
 from rqda_torch._fitting.memory import require_memory
 from rqda_torch._fitting.selection import search
-from rqda_torch._fitting.training_set import ClassRows
+from rqda_torch._fitting.training_set import TrainingSet
 from rqda_torch._fitting.tuning import Tuning
 from rqda_torch._progress import timed_fit
 from rqda_torch._rule.dependence import Dependence
@@ -40,29 +39,19 @@ class Settings:
 
 @timed_fit()
 def fit(statistics: ClassStatistics, settings: Settings) -> Fit:
-    counts, classes = statistics.counts, list_classes(statistics)
-    diagnostics.check_classes(classes, settings.estimator)
-    require_memory(
-        [len(each.rows) for each in classes],
-        statistics.in_features,
-        settings.estimator,
-        settings.max_rank,
-        counts.device,
-    )
+    """The fit of the estimator that `settings` name. It warns of all that makes its estimates doubtful."""
+    counts, data = statistics.counts, TrainingSet.of(statistics.summary())
+    diagnostics.check_classes(data, settings.estimator)
+    require_memory(data.classes.sizes, data.width, settings.estimator, settings.max_rank, counts.device)
     priors = class_priors(settings.priors, counts)
     if settings.estimator == "loo":
-        basis, tuning, dependence = _fit_held_out(classes, settings)
+        basis, tuning, dependence = _fit_held_out(data, settings)
     else:
-        basis, tuning = _fit_gaussian(classes, settings, priors)
-        dependence = Dependence.none(basis.counts)
+        basis, tuning = _fit_gaussian(data, settings, priors)
+        dependence = Dependence.none(priors)
     result = _assemble(basis, tuning, settings.estimator, counts, priors, dependence)
-    diagnostics.warn_about(result, classes)
+    diagnostics.warn_about(result, data)
     return result
-
-
-def list_classes(statistics: ClassStatistics) -> list[ClassRows]:
-    means, labels = statistics.means, statistics.counts.nonzero()[:, 0].tolist()
-    return [ClassRows.of(label, statistics.summary(), means[label]) for label in labels]
 
 
 def class_priors(priors: str | tuple[float, ...], counts: Tensor) -> Tensor:
@@ -74,19 +63,17 @@ def class_priors(priors: str | tuple[float, ...], counts: Tensor) -> Tensor:
     return weights[counts > 0] / weights[counts > 0].sum()
 
 
-def loo_basis(classes: list[ClassRows], settings: Settings) -> PooledBasis:
-    """A κ that is given is in the units of the features, so then no column may be rescaled."""
-    return pooled_basis(
-        classes, [each.effective_sizes for each in classes], rescale_columns=settings.pooling == "auto"
-    )
+def loo_basis(data: TrainingSet, settings: Settings) -> PooledBasis:
+    """The basis for leave-one-out. A κ that is given is in the units of the features, so they are kept."""
+    return pooled_basis(data, data.effective_sizes, rescale_columns=settings.pooling == "auto")
 
 
-def _fit_held_out(classes: list[ClassRows], settings: Settings) -> tuple[PooledBasis, Tuning, Dependence]:
-    basis = loo_basis(classes, settings)
+def _fit_held_out(data: TrainingSet, settings: Settings) -> tuple[PooledBasis, Tuning, Dependence]:
+    basis = loo_basis(data, settings)
     tuning = _tune_held_out(basis, settings)
     if settings.detect_related:
         return _allow_for_related_rows(basis, tuning, settings)
-    return basis, tuning, Dependence.none(basis.counts)
+    return basis, tuning, Dependence.none(basis.shares)
 
 
 def _allow_for_related_rows(
@@ -94,15 +81,15 @@ def _allow_for_related_rows(
 ) -> tuple[PooledBasis, Tuning, Dependence]:
     """Drop synthetic rows, form blocks, and tune again. `naive` is the tuning that trusted every row."""
     errors, tuning = _class_errors(naive), naive
-    real_rows = synthetic.count_real_rows(basis, (~(errors > _FLAWLESS)).nonzero()[:, 0].tolist())
+    real_rows = synthetic.count_real_rows(basis, ~(errors > _FLAWLESS))
     if real_rows.any():
-        classes, any_stand_ins = synthetic.without_synthetic_rows(basis, real_rows)
+        data, any_stand_ins = synthetic.without_synthetic_rows(basis, real_rows)
         if any_stand_ins and settings.gamma == "auto":
             # They lack the heavy tails of real rows, and so flatter a class's own covariance.
             settings = replace(settings, gamma=0.0)
-        basis = loo_basis(classes, settings)
+        basis = loo_basis(data, settings)
         tuning = _tune_held_out(basis, settings)
-    is_sampled = torch.tensor([each.dropped is not None for each in basis.classes], device=errors.device)
+    is_sampled = basis.data.is_sampled
     basis, tuning, thresholds = _try_blocks(basis, tuning, settings)
     is_synthetic, is_blocked = real_rows > 0, thresholds.isfinite()
     related, thinned = is_synthetic | is_blocked, is_synthetic | is_blocked & is_sampled
@@ -117,7 +104,7 @@ def _try_blocks(basis: PooledBasis, tuning: Tuning, settings: Settings) -> tuple
     thresholds, is_evident = blocks.propose(basis)
     doubled = 2 * _class_errors(tuning).nanmean() + _NOTICEABLE
     # Relatives do little for the most rigid candidate, so blocks seldom raise the estimate above its error.
-    might_double = ((tuning.candidates[:, 1] == 0) & (tuning.candidates[:, 3] > doubled)).any()
+    might_double = ((tuning.candidates.gammas == 0) & (tuning.candidates.errors > doubled)).any()
     if thresholds.isfinite().any() and (is_evident or might_double):
         blocked = loo_basis(blocks.with_blocks(basis, thresholds), settings)
         retuned = _tune_held_out(blocked, settings)
@@ -137,18 +124,13 @@ def _tune_held_out(basis: PooledBasis, settings: Settings) -> Tuning:
     )
 
 
-def _fit_gaussian(classes: list[ClassRows], settings: Settings, priors: Tensor) -> tuple[PooledBasis, Tuning]:
+def _fit_gaussian(data: TrainingSet, settings: Settings, priors: Tensor) -> tuple[PooledBasis, Tuning]:
     """The paper's rules, which take the rows to be independent."""
-    basis = pooled_basis(classes, [each.count for each in classes])
+    basis = pooled_basis(data, data.counts)
     gamma = _in_basis(settings.gamma, basis)
     if settings.estimator == "standard":
         return basis, standard.tune(basis, 1.0 if gamma is None else gamma)
-    tuning = improved.tune(basis, gamma, priors, printed=settings.estimator == "paper")
-    rank = settings.max_rank
-    if isinstance(rank, int) and rank < max(len(each.eigenvalues) for each in tuning.spectra):
-        scales = truncation.scales_by_moments(basis, tuning.spectra, tuning.gammas, rank)
-        tuning = replace(tuning, rank=rank, scales=scales)
-    return basis, tuning
+    return basis, improved.tune(basis, gamma, priors, settings.max_rank, settings.estimator == "paper")
 
 
 def _in_basis(regulariser: float | str, basis: PooledBasis) -> float | None:
@@ -174,7 +156,7 @@ def _assemble(
         priors=priors,
         biases=tuning.error_estimator.biases(priors),
         distance_offsets=torch.where(tuning.inverse_temperature > 0, level / tuning.inverse_temperature, 0),
-        candidates=tuning.candidates / counts.new_tensor([variance, variance, 1, 1]),
+        candidates=torch.stack(tuning.candidates, 1) / counts.new_tensor([variance, variance, 1, 1]),
         effective_sizes=basis.effective_sizes,
         dependence=dependence,
         rank=torch.tensor(tuning.rank or 0, device=device),

@@ -1,16 +1,17 @@
-"""The held-out distances of every training row, under a fit that was made from those rows."""
+"""The leave-one-out distances of every training row, under a fit that was made from those rows."""
 
 import torch
 from torch import Tensor
 
+from rqda_torch._batching import run_numbers, sort_by
 from rqda_torch._checks.labelled import Labelled
 from rqda_torch._fitting import pipeline
 from rqda_torch._fitting.covariance.pooled import PooledBasis
+from rqda_torch._fitting.covariance.spectra import decompose
 from rqda_torch._fitting.dependence import blocks, synthetic
-from rqda_torch._fitting.loo.sampled_classes import SampledClasses
-from rqda_torch._fitting.loo.scored_rows import build_sample
-from rqda_torch._fitting.loo.scores import ScoreTables
-from rqda_torch._fitting.training_set import ClassRows
+from rqda_torch._fitting.loo.scored_rows import ScoredRows
+from rqda_torch._fitting.loo.scores import exact_scores
+from rqda_torch._fitting.training_set import TrainingSet
 from rqda_torch._progress import timed_fit
 from rqda_torch._rule.fit import Fit
 from rqda_torch._statistics.hashes import content_hash
@@ -24,29 +25,33 @@ def held_out_distances(
     fit: Fit, statistics: ClassStatistics, batch: Labelled, settings: pipeline.Settings
 ) -> Tensor:
     """`(n, K)` for the rows of `batch`, all of which `statistics` has kept. NaN where a row has none."""
-    classes = pipeline.list_classes(statistics)
-    _check_rows(fit, statistics.counts, classes)
-    basis = _frame_of(fit, classes, settings)
-    everything = [torch.arange(len(each.rows), device=fit.biases.device) for each in basis.classes]
-    sample = build_sample(basis, everything)
-    rivals = SampledClasses.everyone(sample.targets, len(basis.classes))
-    pooling, gammas = float(fit.pooling) * basis.variance, fit.gammas[None] * basis.variance
-    cuts = [int(fit.rank)] if fit.rank else []
-    tables = ScoreTables(basis, sample, rivals, pooling, gammas, cuts, keep=0)
-    distances = tables.measured(0, fit.rule.scales.expand(len(cuts) + 1, -1))[0].T
+    data = TrainingSet.of(statistics.summary())
+    _check_rows(fit, statistics.counts, data)
+    basis = _basis_of(fit, data, settings)
+    data = basis.data
+    scored = ScoredRows.of(basis, torch.arange(len(data.rows), device=data.rows.device))
+    pooling, gammas = float(fit.pooling) * basis.variance, fit.gammas * basis.variance
+    spectra = decompose(basis, pooling, "cross-validating", is_needed=bool(gammas.any()))
+    scores = exact_scores(basis, scored, pooling, gammas, int(fit.rank) or None, spectra)
+    distances = scores.T.mul_(fit.rule.scales).clamp_(min=0).sqrt_()
 
-    hashes = torch.cat([content_hash(chunk) for _, chunk in batch.chunks()])
-    result = distances.new_full((len(hashes), len(basis.classes)), torch.nan)
-    for each, own in zip(basis.classes, distances.split([len(index) for index in everything]), strict=True):
-        known, order = content_hash(each.rows).sort()
-        rows = ((batch.labels == each.label) & (batch.weights > 0)).nonzero()[:, 0]
-        places = torch.searchsorted(known, hashes[rows]).clamp(max=len(known) - 1)
-        is_scored = (known[places] == hashes[rows]) & each.can_hold_out
-        result[rows[is_scored]] = own[order[places[is_scored]]]
-    return result
+    positions = _find_rows(batch, data)
+    is_scored = (positions >= 0) & (batch.weights > 0) & data.can_hold_out[data.classes.ids[positions]]
+    return distances[positions].masked_fill_(~is_scored[:, None], torch.nan)
 
 
-def _check_rows(fit: Fit, counts: Tensor, classes: list[ClassRows]) -> None:
+def _find_rows(batch: Labelled, data: TrainingSet) -> Tensor:
+    """`(n,)`: where the training set has each row of `batch` under the same label, or -1."""
+    count = len(data.rows)
+    labels = torch.cat([data.labels[data.classes.ids], batch.labels])
+    hashes = torch.cat([content_hash(data.rows), *(content_hash(chunk) for _, chunk in batch.chunks())])
+    order = sort_by(labels, hashes)  # It is stable, so a run of equal rows starts with the training set's.
+    runs = run_numbers(labels[order], hashes[order])
+    firsts = torch.empty_like(order).scatter_(0, order, order[torch.searchsorted(runs, runs)])[count:]
+    return firsts.where(firsts < count, -1)
+
+
+def _check_rows(fit: Fit, counts: Tensor, data: TrainingSet) -> None:
     """By the sizes and means of the classes, so that features may be recomputed with other rounding."""
     needed = "held-out scores need the rows that the head was fitted on"
     if not torch.allclose(counts, fit.counts):
@@ -54,7 +59,7 @@ def _check_rows(fit: Fit, counts: Tensor, classes: list[ClassRows]) -> None:
             f"{needed}, but the classes have {counts[:20].tolist()} rows here, "
             f"and had {fit.counts[:20].tolist()}"
         )
-    is_other = (_mean_shifts(fit, classes) > _MOST_SHIFT) & ~fit.dependence.thinned
+    is_other = (_mean_shifts(fit, data) > _MOST_SHIFT) & ~fit.dependence.thinned
     if is_other.any():
         raise ValueError(
             f"{needed}, but those of class {int(fit.labels[is_other][0])} have another mean. "
@@ -62,22 +67,21 @@ def _check_rows(fit: Fit, counts: Tensor, classes: list[ClassRows]) -> None:
         )
 
 
-def _mean_shifts(fit: Fit, classes: list[ClassRows]) -> Tensor:
+def _mean_shifts(fit: Fit, data: TrainingSet) -> Tensor:
     """`(K,)`: how far the mean of each class is from the fit's, in standard errors."""
     rule = fit.rule
-    means = (torch.stack([each.mean for each in classes]) - rule.centre) * rule.unit
-    shifts = means - rule.means / rule.whitening @ rule.axes  # The pooled variance is 1.
-    return (shifts.square().mean(1) * fit.effective_sizes).sqrt()
+    shifts = (data.means - rule.centre) * rule.unit - rule.means / rule.whitening @ rule.axes
+    return (shifts.square().mean(1) * fit.effective_sizes).sqrt()  # The pooled variance is 1.
 
 
-def _frame_of(fit: Fit, classes: list[ClassRows], settings: pipeline.Settings) -> PooledBasis:
-    """With the synthetic rows and the blocks that the fit decided on."""
-    basis = pipeline.loo_basis(classes, settings)
+def _basis_of(fit: Fit, data: TrainingSet, settings: pipeline.Settings) -> PooledBasis:
+    """Without the synthetic rows, and with the blocks, that the fit decided on."""
+    basis = pipeline.loo_basis(data, settings)
     decided = fit.dependence
     real_rows, thresholds = decided.real_rows, decided.thresholds.where(decided.blocked, torch.inf)
     if not decided.is_recorded:  # Format 2. Where it dropped rows, the mean has moved.
-        has_moved = decided.related & (_mean_shifts(fit, classes) > _MOST_SHIFT / 100)
-        real_rows = synthetic.count_real_rows(basis, has_moved.nonzero()[:, 0].tolist())
+        has_moved = decided.related & (_mean_shifts(fit, data) > _MOST_SHIFT / 100)
+        real_rows = synthetic.count_real_rows(basis, has_moved)
     if real_rows.any():
         basis = pipeline.loo_basis(synthetic.without_synthetic_rows(basis, real_rows)[0], settings)
     if not decided.is_recorded:

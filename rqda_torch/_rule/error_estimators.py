@@ -6,19 +6,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from rqda_torch._batching import per_array, sum_by
+
 FEW_ROWS = 24  # In a balanced sample. With fewer, luck alone can make an estimate look good.
 _KEPT_CLASSES = 16  # For each row. A change of priors seldom lifts a class from further down to the top.
-
-
-def class_sums(values: Tensor, targets: Tensor, classes: int) -> Tensor:
-    """Sum the rows of `values` by class. `targets` is sorted. Unlike `index_add`, this is deterministic."""
-    return torch.segment_reduce(values.contiguous(), "sum", lengths=targets.bincount(minlength=classes))
 
 
 def balanced_size(rows: Tensor) -> float:
     """The effective size of a sample with `rows` `(K,)` in its classes, if each class weighs the same."""
     present = rows[rows > 0]
     return float(len(present) ** 2 / present.reciprocal().sum())
+
+
+def _errors_of_constant(biases: Tensor) -> Tensor:
+    """The error of each class under a rule that always predicts the largest of the `biases` `(..., K)`."""
+    return torch.ones_like(biases).scatter_(-1, biases.argmax(-1, keepdim=True), 0)
 
 
 @dataclass(frozen=True)
@@ -85,11 +87,11 @@ class HeldOutEstimator:
         if not len(self.logits):
             return torch.full_like(biases, torch.nan)
         if not self.logits.any():
-            return 1 - torch.nn.functional.one_hot(biases.argmax(), len(biases)).to(biases)
+            return _errors_of_constant(biases)
         targets, margins = self.targets, self.margins(biases)
 
         def mean(values: Tensor) -> Tensor:
-            return class_sums(self.weights * values, targets, len(biases))
+            return sum_by(self.weights * values, targets, len(biases))
 
         centre = mean(margins)[targets]
         spread = mean((margins - centre).square()).sqrt()[targets]
@@ -102,7 +104,10 @@ class HeldOutEstimator:
 
 @dataclass(frozen=True)
 class GaussianEstimator:
-    """A normal model of q_i - q_j on rows of class i. The paper's factors √p cancel, and are left out."""
+    """A normal model of q_i - q_j on rows of class i. The paper's factors √p cancel, and are left out.
+
+    The fields may have a leading dimension of candidates, which the results then have too.
+    """
 
     gaps: Tensor  # (K, K): the mean, √p β
     variances: Tensor  # (K, K): p σ²
@@ -110,43 +115,44 @@ class GaussianEstimator:
 
     def signal(self) -> Tensor:
         """`(K, K)`: the pairs that the rule can tell apart."""
-        return (
-            (self.gaps + self.gaps.T < 0) & (self.variances.minimum(self.variances.T) > 0) & (self.widths > 0)
-        )
+        has_spread = (self.variances.minimum(self.variances.mT) > 0) & (self.widths > 0)
+        return (self.gaps + self.gaps.mT < 0) & has_spread
 
     def inverse_temperature(self) -> Tensor:
-        """The factor that turns q into log odds, fitted to the pairs in which a mistake is likeliest."""
-        signal = self.signal()
-        if not signal.any():
-            return self.gaps.new_zeros(())
-        separation, widths = -(self.gaps + self.gaps.T)[signal], self.widths[signal]
-        return (-separation.square() / (8 * widths)).softmax(0) @ (separation / widths)
+        """The factor that turns q into log odds, fitted to the pairs in which a mistake is likeliest.
+
+        It is 0 if no pair shows a signal.
+        """
+        signal, separation = self.signal().flatten(-2), -(self.gaps + self.gaps.mT).flatten(-2)
+        ratios = separation / self.widths.flatten(-2)
+        weights = (-separation * ratios / 8).where(signal, -torch.inf).softmax(-1)
+        return (weights * ratios).where(signal, 0).sum(-1)
 
     def biases(self, priors: Tensor) -> Tensor:
         """Theorem 3 for each pair, then the `(K,)` biases that fit those thresholds by least squares."""
-        inverse_temperature, log_priors = self.inverse_temperature(), priors.log()
-        if inverse_temperature == 0:
-            return log_priors
-        response = torch.where(
-            self.signal(), self.widths / (self.gaps + self.gaps.T), -1 / inverse_temperature
-        )
-        thresholds = (self.gaps.T - self.gaps) / 2 - response * (log_priors - log_priors[:, None])
-        return -inverse_temperature * thresholds.mean(1)
+        factor, log_priors = self.inverse_temperature()[..., None], priors.log()
+        response = (self.widths / (self.gaps + self.gaps.mT)).where(self.signal(), -1 / factor[..., None])
+        thresholds = (self.gaps.mT - self.gaps) / 2 - response * (log_priors - log_priors[:, None])
+        return torch.where(factor > 0, -factor * thresholds.mean(-1), log_priors)
 
     def errors(self, biases: Tensor) -> Tensor:
         """Theorem 5: the error of each class, `(K,)`.
 
-        With several rivals, their margins share the noise of the row's own score and are taken to have
-        correlation 1/2. With one rival the integral over that shared noise is the paper's Φ.
+        The margins over several classes share the noise of the row's own score, and are taken to have
+        correlation 1/2. With two classes the integral over that shared noise is the paper's Φ.
         """
-        inverse_temperature = self.inverse_temperature()
-        if inverse_temperature == 0:
-            return 1 - torch.nn.functional.one_hot(biases.argmax(), len(biases)).to(biases)
-        margins = ((biases[:, None] - biases) / inverse_temperature - self.gaps) / self.variances.sqrt()
-        margins = torch.where(self.signal(), margins, 0).fill_diagonal_(torch.inf)
+        factor = self.inverse_temperature()[..., None]
+        margins = (biases[..., None] - biases[..., None, :]) / factor[..., None] - self.gaps
+        margins = (margins / self.variances.sqrt()).where(self.signal(), 0)
+        margins.diagonal(0, -2, -1).fill_(torch.inf)
         noise = torch.linspace(-9, 9, 55, dtype=biases.dtype, device=biases.device)
-        wins = [torch.special.log_ndtr(math.sqrt(2) * margins - shared).sum(1) for shared in noise]
-        return (-noise.square() / 2).softmax(0) @ -torch.stack(wins).expm1()
+        # log Φ(√2 margin - noise), summed over the other classes. erfc is far quicker than log_ndtr.
+        log_wins = [
+            (margins[..., None, :] - shared[:, None]).erfc_().mul_(-0.5).log1p_().sum(-1)
+            for shared in (noise / math.sqrt(2)).split(per_array(8 * margins.numel()))
+        ]
+        errors = -torch.cat(log_wins, -1).expm1() @ (-noise.square() / 2).softmax(0)
+        return errors.where(factor > 0, _errors_of_constant(biases))
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from rqda_torch._batching import per_array
+
 
 def _scramble(bits: Tensor) -> Tensor:
     for multiplier in (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x14057B7EF767814F):
@@ -13,9 +15,12 @@ def _scramble(bits: Tensor) -> Tensor:
 
 def content_hash(rows: Tensor) -> Tensor:
     """A 64-bit hash of each row's float64 value."""
-    bits = (rows.double() + 0.0).view(torch.int64)  # Adding zero turns -0.0 into 0.0.
     keys = _scramble(torch.arange(1, rows.shape[1] + 1, device=rows.device)) | 1
-    return _scramble((bits >> 32).bitwise_xor_(bits).mul_(keys).sum(1))
+    sums, step = keys.new_empty(len(rows)), per_array(4 * rows.shape[1])
+    for chunk, out in zip(rows.split(step), sums.split(step), strict=True):
+        bits = (chunk.double() + 0.0).view(torch.int64)  # Adding zero turns -0.0 into 0.0.
+        torch.sum(bits.bitwise_xor_(bits >> 32).mul_(keys), 1, out=out)
+    return _scramble(sums)
 
 
 def group_hash(ids: Tensor) -> Tensor:

@@ -65,6 +65,13 @@ def gram(rows: Tensor) -> Tensor:
     return product
 
 
+def add_upper_gram(total: Tensor, rows: Tensor) -> None:
+    """Add `rows.T @ rows` to `total` `(p, p)`, but only to the blocks on and above the diagonal."""
+    step = max(128, len(total) // 16)
+    for start in range(0, len(total), step):
+        total[start : start + step, start:].addmm_(rows[:, start : start + step].T, rows[:, start:])
+
+
 def weighted_mean(rows: Tensor, weights: Tensor) -> Tensor:
     """`(..., p)`, in float64. It is taken about the first row, so a constant column stays exact."""
     first = rows[..., :1, :].double()
@@ -77,5 +84,5 @@ def class_means(rows: Tensor, weights: Tensor, classes: Segments) -> Tensor:
     means = weights.new_zeros(classes.count, rows.shape[1])
     for batch in classes.batches(lambda size: size * rows.shape[1]):
         positions, is_row = classes.padded(batch)
-        means[batch.index] = weighted_mean(take(rows, positions), weights[positions] * is_row)
+        means[batch.ids] = weighted_mean(take(rows, positions), weights[positions] * is_row)
     return means

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rqda_torch._batching import Segments, batches_by_size, per_array, run_numbers, sort_by, sum_by, take
+from rqda_torch._batching import Segments, batches_by_size, run_numbers, sort_by, sum_by, take
 from rqda_torch._statistics.hashes import content_hash
 from rqda_torch._statistics.moments import Moments, class_means
 
@@ -27,19 +27,21 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, values: Tensor, labels: Tensor, weights: Tensor, groups: Tensor) -> "Rows":
-        hashes = [content_hash(chunk) for chunk in values.split(per_array(values.shape[1]))]
-        return cls(values, labels, weights, groups, torch.cat(hashes))
+        return cls(values, labels, weights, groups, content_hash(values))
 
     @classmethod
     def sorted(cls, parts: list["Rows"]) -> "Rows":
-        """The rows of all `parts` by label, key and hash. The values are copied only once."""
+        """The rows of all `parts` by label, key and hash.
+
+        It empties the list as it goes, so that the values are never held twice.
+        """
         columns = [torch.cat(column) for column in list(zip(*parts, strict=True))[1:]]
         labels, _, groups, hashes = columns
         order = sort_by(labels, groups.where(groups != 0, hashes), hashes)
-        widest = max((part.values for part in parts), key=lambda values: values.dtype.itemsize)
-        values = widest.new_empty(len(order), widest.shape[1])
-        for part, places in zip(parts, order.argsort().split([len(p.values) for p in parts]), strict=True):
-            values.index_copy_(0, places, part.values.to(values))
+        dtype = max((part.values.dtype for part in parts), key=lambda dtype: dtype.itemsize)
+        values = hashes.new_empty(len(order), parts[0].values.shape[1], dtype=dtype)
+        for places in order.argsort().split([len(part.values) for part in parts]):
+            values.index_copy_(0, places, parts.pop(0).values.to(dtype))
         return cls(values, *(column[order] for column in columns))
 
     @property
@@ -126,13 +128,15 @@ class Summary:
         """Drop the waiting rows that cannot enter the sample, which is cheaper than to build that again."""
         if self._limits is not None:
             rows = Rows.sorted(self._waiting)
+            self._waiting = [rows]
             enters = rows.keys <= self._limits[rows.labels]
             self._drop(rows.where(~enters))
             self._waiting = [rows.where(enters)]
             self._held = len(self._sample.values) + len(self._waiting[0].values)
 
     def _resample(self) -> None:
-        rows = Rows.sorted([self._sample, *self._waiting])
+        self._waiting.insert(0, self._sample)
+        self._sample = rows = Rows.sorted(self._waiting)
         copies = run_numbers(rows.labels, rows.keys, rows.hashes)
         rows = rows._replace(weights=sum_by(rows.weights, copies, len(copies))[copies])
         rows = rows.where(copies.diff(prepend=copies[:1] - 1) > 0)
@@ -141,7 +145,7 @@ class Summary:
             is_kept = rows.keys <= limits[rows.labels]
             self._drop(rows.where(~is_kept))
             rows, self._limits = rows.where(is_kept), limits
-        self._sample, self._waiting, self._held = rows, [], len(rows.values)
+        self._sample, self._held = rows, len(rows.values)
 
     def _largest_keys(self, rows: Rows) -> Tensor:
         """`(num_classes,)`: the largest key in each class's sample of the sorted, distinct `rows`."""

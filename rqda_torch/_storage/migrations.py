@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from rqda_torch._rule.error_estimators import class_sums
+from rqda_torch._batching import sum_by
 from rqda_torch._storage.envelope import SealedState
 from rqda_torch._storage.head import ESTIMATORS, NAMES
 
@@ -87,6 +87,6 @@ def _evidence_from_format_1(saved: SealedState) -> dict[str, Tensor]:
         "held_out_classes": own_first.int(),
         "held_out_weights": weights,
         "held_out_offsets": saved["evidence.offsets"],
-        "held_out_rows": 1 / class_sums(weights.square(), targets, classes),
+        "held_out_rows": 1 / sum_by(weights.square(), targets, classes),
         "held_out_doubt": weights.new_zeros(()),
     }

@@ -9,7 +9,8 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 from rqda_torch import ImprovedRQDAHead, StandardRQDAHead
-from rqda_torch._fitting.calibration.temperature import Objective, calibrate
+from rqda_torch._fitting.calibration.newton import Objective
+from rqda_torch._fitting.calibration.temperature import calibrate
 from rqda_torch._fitting.loo.sampled_classes import SampledClasses
 
 # Rows that span a small subspace; n < p; one class on each side of p; n > p.
@@ -128,9 +129,7 @@ def test_calibration_agrees_with_a_general_optimiser(guess):
         return weights.numpy() @ (logsumexp(logits, 1) - logits[np.arange(100), owners])
 
     expected = minimize(loss, np.zeros(3), tol=1e-12).x
-    objective = Objective(
-        SampledClasses.everyone(owners, 3), weights, 1e12, weights.new_full((3,), 1e-9), weights
-    )
+    objective = Objective(SampledClasses.all(owners, 3), weights, 1e12, weights.new_full((3,), 1e-9))
     slopes, biases, _ = calibrate(distances.T[None], objective, guess)
     assert_close([slopes[0], *(biases[0, :2] - biases[0, 2])], expected, 1e-4)
 

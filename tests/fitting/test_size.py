@@ -62,10 +62,9 @@ def test_a_bad_max_rank(value):
 def test_near_rivals_give_the_result_of_all_classes(monkeypatch, gap):
     counts = torch.logspace(1.7, 0.7, 120).round().int().tolist()
     train, test = spiked(counts, width=40, gap=gap)
-    everyone = fitted(*train)
-    monkeypatch.setattr("rqda_torch._fitting.loo.sampled_classes._PAIRS", 1)
-    monkeypatch.setattr("rqda_torch._fitting.loo.sampled_classes._FEWEST_RIVALS", 20)
     near = fitted(*train)
+    monkeypatch.setattr("rqda_torch._fitting.loo.sampled_classes._ALL_UP_TO", len(counts))
+    everyone = fitted(*train)
     assert_close(
         [error(near, test), near.estimated_error], [error(everyone, test), everyone.estimated_error], 0.015
     )

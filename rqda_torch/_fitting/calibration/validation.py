@@ -1,14 +1,16 @@
-"""Set the slope, the biases and the estimates of a fit from rows that nothing was trained on."""
+"""Temperature scaling on a validation set: new biases and estimates from rows that nothing was trained on."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.calibration.temperature import Objective, calibrate
-from rqda_torch._fitting.loo.sampled_classes import SampledClasses, rival_count
-from rqda_torch._fitting.loo.scored_rows import effective_rows
-from rqda_torch._rule.error_estimators import FEW_ROWS, HeldOutEstimator, balanced_size, class_sums
+from rqda_torch._batching import per_array, sum_by
+from rqda_torch._fitting.calibration.newton import Objective
+from rqda_torch._fitting.calibration.temperature import calibrate
+from rqda_torch._fitting.loo.sampled_classes import SampledClasses, sampled_count
+from rqda_torch._fitting.loo.scored_rows import kish_sizes
+from rqda_torch._rule.error_estimators import FEW_ROWS, HeldOutEstimator, balanced_size
 from rqda_torch._rule.fit import Fit, Source
 
 # A backbone that has learnt its rows shifts the biases mostly with the log of the class size. So they get
@@ -18,21 +20,21 @@ _TILTS = 25
 
 
 def recalibrate(fit: Fit, distances: Tensor, targets: Tensor, weights: Tensor, groups: Tensor) -> Fit:
-    """`distances` `(N, K)` are those of rows of the classes `targets`, which are sorted."""
+    """The fit, calibrated on the `distances` `(N, K)` of rows of the classes `targets`, which are sorted."""
     classes = len(fit.biases)
-    weights = weights / class_sums(weights, targets, classes)[targets]
-    sets = torch.stack([targets, groups], 1).unique(dim=0, return_inverse=True)[1]
-    rows = effective_rows(weights, targets, sets, classes)
-    inverse_temperature, offsets = _slope_and_offsets(fit, distances, targets, weights, rows)
-    everyone = torch.arange(classes, device=targets.device).expand_as(distances)
+    weights = weights / sum_by(weights, targets, classes)[targets]
+    folds = torch.stack([targets, groups], 1).unique(dim=0, return_inverse=True)[1]
+    sizes = kish_sizes(weights, targets, folds, classes)
+    inverse_temperature, biases = _temperature_and_biases(fit, distances, targets, weights, sizes)
+    columns = torch.arange(classes, device=targets.device).expand_as(distances)
     error_estimator = HeldOutEstimator.nearest(
-        offsets - inverse_temperature * distances,
-        everyone,
+        biases - inverse_temperature * distances,
+        columns,
         targets,
         weights,
-        offsets,
-        rows,
-        balanced_size(rows),
+        biases,
+        sizes,
+        balanced_size(sizes),
     )
     return replace(
         fit,
@@ -44,45 +46,55 @@ def recalibrate(fit: Fit, distances: Tensor, targets: Tensor, weights: Tensor, g
     )
 
 
-def _slope_and_offsets(
-    fit: Fit, distances: Tensor, targets: Tensor, weights: Tensor, rows: Tensor
+def _temperature_and_biases(
+    fit: Fit, distances: Tensor, targets: Tensor, weights: Tensor, sizes: Tensor
 ) -> tuple[Tensor, Tensor]:
-    seen = rows > 0
+    """The inverse temperature `()`, and the biases `(K,)` with equal priors."""
+    is_seen = sizes > 0
     objective, scores = _objective(
-        (distances - fit.distance_offsets)[:, seen], (seen.cumsum(0) - 1)[targets], weights, rows[seen]
+        (distances - fit.distance_offsets)[:, is_seen],
+        (is_seen.cumsum(0) - 1)[targets],
+        weights,
+        sizes[is_seen],
     )
-    rivals, sizes = objective.rivals, fit.effective_sizes.log()
-    sizes = sizes - sizes.mean()
+    sampled, log_sizes = objective.sampled, fit.effective_sizes.log()
+    log_sizes = log_sizes - log_sizes.mean()
 
-    # A first slope turns tilts from logits into distances. Classes of equal size cannot be tilted.
-    first = calibrate(scores[None], replace(objective, tied_to_zero=False))[0][0]
+    # A first temperature turns tilts from logits into distances. Classes of equal size cannot be tilted.
+    first = calibrate(scores[None], replace(objective, ties_biases_to_zero=False)).inverse_temperatures[0]
     if first == 0:
-        inverse_temperature = fit.inverse_temperature if objective.rows < FEW_ROWS else first
+        inverse_temperature = fit.inverse_temperature if objective.effective_size < FEW_ROWS else first
         return inverse_temperature, inverse_temperature * fit.distance_offsets
     tilts = torch.linspace(-3, 3, _TILTS, dtype=scores.dtype, device=scores.device) * _TILT_SPREAD
-    costs = []
-    for tilt in tilts:
-        tilted = scores - rivals.spread(tilt / first * sizes[None, seen])
-        inverse_temperature, biases, _ = calibrate(tilted, objective)
-        logits = rivals.counted(rivals.spread(biases) - inverse_temperature * tilted)
-        surprise = -logits.log_softmax(1).take_along_dim(rivals.own, 1)[0, 0]
-        loss = surprise @ objective.weights + biases[0].square() @ objective.ridges / 2
-        costs.append(objective.rows * loss + (tilt / _TILT_SPREAD) ** 2 / 2)
-    extra = (-torch.stack(costs)).softmax(0) @ tilts / first * sizes
+    losses = [
+        _losses(scores - sampled.spread(some[:, None] / first * log_sizes[is_seen]), objective)
+        for some in tilts.split(per_array(scores.numel()))
+    ]
+    posterior = (-objective.effective_size * torch.cat(losses) - (tilts / _TILT_SPREAD) ** 2 / 2).softmax(0)
+    extra = posterior @ tilts / first * log_sizes
 
-    inverse_temperatures, biases, _ = calibrate(scores - rivals.spread(extra[None, seen]), objective)
-    inverse_temperature = inverse_temperatures[0] if inverse_temperatures[0] > 0 else first
-    return inverse_temperature, inverse_temperature * (fit.distance_offsets + extra) + torch.zeros_like(
-        extra
-    ).masked_scatter(seen, biases[0])
+    final = calibrate(scores - sampled.spread(extra[None, is_seen]), objective)
+    inverse_temperature = final.inverse_temperatures[0].where(final.inverse_temperatures[0] > 0, first)
+    own = torch.zeros_like(extra).masked_scatter(is_seen, final.biases[0])
+    return inverse_temperature, inverse_temperature * (fit.distance_offsets + extra) + own
 
 
-def _objective(scores: Tensor, targets: Tensor, weights: Tensor, rows: Tensor) -> tuple[Objective, Tensor]:
-    """For `scores` `(N, K)`; and those of each row's rivals, `(M, N)`."""
-    classes, total = len(rows), balanced_size(rows)
-    count, rivals = rival_count(len(scores), classes), SampledClasses.everyone(targets, classes)
+def _losses(distances: Tensor, objective: Objective) -> Tensor:
+    """`(G,)`: the log-loss of each candidate after calibration, with the penalty on its biases."""
+    sampled, (inverse_temperatures, biases, _) = objective.sampled, calibrate(distances, objective)
+    logits = sampled.spread(biases) - inverse_temperatures[:, None, None] * distances
+    own = sampled.of_own(logits)
+    odds, top = sampled.odds(logits)
+    surprise = odds.sum(1, keepdim=True).log() + top - own
+    return surprise[:, 0] @ objective.weights + biases.square() @ objective.ridges / 2
+
+
+def _objective(scores: Tensor, targets: Tensor, weights: Tensor, sizes: Tensor) -> tuple[Objective, Tensor]:
+    """For `scores` `(N, K)`; and those of each row's sampled classes, `(M, N)`."""
+    classes, total = len(sizes), balanced_size(sizes)
+    count, sampled = sampled_count(classes), SampledClasses.all(targets, classes)
     if count < classes:
-        rivals = SampledClasses.of([scores], targets, classes, count)
-    ridges = torch.full_like(rows, 1 / (_OWN_SPREAD**2 * total))
-    objective = Objective(rivals, weights / classes, total, ridges, weights / classes, tied_to_zero=True)
-    return objective, scores.gather(1, rivals.table.T).T - scores.min()
+        sampled = SampledClasses.of([scores], targets, classes, count)
+    ridges = torch.full_like(sizes, 1 / (_OWN_SPREAD**2 * total))
+    objective = Objective(sampled, weights / classes, total, ridges, ties_biases_to_zero=True)
+    return objective, (scores.gather(1, sampled.table.T).T - scores.min()).contiguous()

@@ -1,67 +1,71 @@
-"""One eigendecomposition per whitened class, from which every γ costs only a weighted sum."""
+"""The eigendecomposition of each whitened class covariance, after which a γ costs only a weighted sum."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from rqda_torch._fitting.covariance.eigen import clean_eigh, root_eigh
+from rqda_torch._batching import Batch
+from rqda_torch._fitting.covariance.eigen import covariance_eigh, root_eigh
 from rqda_torch._fitting.covariance.pooled import PooledBasis
-from rqda_torch._statistics.moments import gram
+from rqda_torch._progress import track
+
+_FILL = 0.85  # Of a padded batch. It is high because an eigendecomposition costs the cube of the size.
 
 
-@dataclass(frozen=True)
-class Spectrum:
-    """A class's covariance after whitening by T = I + κ S_pooled."""
+class Spectra(NamedTuple):
+    """The covariances S of a batch of B classes, after whitening by I + κ S_pooled."""
 
-    eigenvalues: Tensor  # (r,), positive, largest first
-    directions: Tensor  # (r, d), unit rows; or only the leading ones
+    batch: Batch
+    eigenvalues: Tensor  # (B, r), largest first, padded by zeros
+    directions: Tensor  # (B, r, d): the eigenvectors; or only the leading ones
 
-    def leading(self, rank: int) -> "Spectrum":
-        return Spectrum(self.eigenvalues, self.directions[:rank].clone())
+    @classmethod
+    def empty(cls, basis: PooledBasis, batch: Batch) -> "Spectra":
+        """For γ = 0, where a class's own covariance plays no part."""
+        directions = basis.means.new_zeros(len(batch.members), 0, basis.width)
+        return cls(batch, directions[..., 0], directions)
+
+    def leading(self, rank: int | None) -> "Spectra":
+        """With only so many directions, so that the memory of the others is freed."""
+        return self if rank is None else self._replace(directions=self.directions[:, :rank].clone())
 
     def shrinkage(self, gammas: Tensor) -> Tensor:
-        """The w in H = I - Σ w v vᵀ, `(G, r)`, for `gammas` `(G,)`."""
-        scaled = gammas[:, None] * self.eigenvalues
+        """The w in (I + γS)⁻¹ = I - Σ w v vᵀ, `(B, G, r)`, for `gammas` `(B, G)`."""
+        scaled = gammas[..., None] * self.eigenvalues[:, None]
         return scaled / (1 + scaled)
 
 
-def whitening(basis: PooledBasis, pooling: float) -> Tensor:
-    """The diagonal of T^(-1/2), `(d,)`."""
-    return (1 + pooling * basis.pooled).rsqrt()
+def decompose(
+    basis: PooledBasis,
+    pooling: float,
+    step: str,
+    first: int = 0,
+    least_values: int = 0,
+    is_needed: bool = True,
+) -> Iterator[Spectra]:
+    """The spectra of all classes, batch by batch, beginning with that of class `first`.
 
-
-def decompose(basis: PooledBasis, k: int, pooling: float) -> Spectrum:
-    """From whichever is smaller: the Gram matrix of the class's rows, or its covariance."""
-    rows, scale = basis.classes[k], whitening(basis, pooling)
-    if rows.dropped is not None:
-        covariance = basis.rotation.T @ rows.covariance() @ basis.rotation * scale * scale[:, None]
-    else:
-        root = (basis.residuals(k) * scale).mul_(rows.root_weights())
-        if len(root) <= len(scale):
-            return Spectrum(*root_eigh(root))
-        covariance = gram(root)
-    eigenvalues, vectors = clean_eigh(covariance)
-    return Spectrum(eigenvalues, vectors.T)
-
-
-def delta(eigenvalues: Tensor, gamma: Tensor, degrees: Tensor) -> Tensor:
-    """Theorem 4: δ = t / (γ (m - t)), `(G,)`, for one class's `eigenvalues` `(r,)` and `gamma` `(G,)`.
-
-    Related rows give more eigenvalues than `degrees` of freedom. Only that many count.
+    `step` names the progress bar. A batch is sized as if each row had `least_values` columns or more.
+    Unless a decomposition `is_needed`, as at γ = 0, the spectra are empty.
     """
-    counted = (degrees - torch.arange(len(eigenvalues), device=gamma.device)).clamp(0, 1)
-    inverse = counted / (1 + gamma[:, None] * eigenvalues)
-    slack = (degrees - len(eigenvalues)).clamp(min=0) + inverse.sum(1)  # m - t, without cancellation
-    return inverse @ eigenvalues / slack
+    data, whitening = basis.data, basis.whitening(pooling)
+    small = [k for k, is_large in enumerate(data.is_large) if not is_large]
+    batches = data.classes.batches(lambda size: size * max(data.width, least_values), small, _FILL)
+    rotation = basis.rotation * whitening if data.large_batches else basis.rotation
+    for batch in track(sorted(data.large_batches + batches, key=lambda b: first not in b.members), step):
+        if not is_needed:
+            yield Spectra.empty(basis, batch)
+        elif data.is_large[batch.members[0]]:
+            yield Spectra(batch, *covariance_eigh(rotation.T @ (data.covariances(batch) @ rotation)))
+        else:
+            positions, is_row = data.classes.padded(batch)
+            weights = data.root_weights[positions] * is_row
+            roots = basis.residuals(positions).mul_(whitening).mul_(weights[..., None])
+            yield Spectra(batch, *root_eigh(roots))
 
 
-def class_gammas(basis: PooledBasis, rarest: Spectrum, gamma: Tensor, degrees: Tensor) -> Tensor:
-    """Theorem 4: the γ of every class, `(G, K)`, for G values `gamma` of the rarest class's.
-
-    `degrees` `(K,)` is n - 1, or n as printed. A class of one row or one group gets 0.
-    """
-    fewest = degrees[basis.rarest]
-    load = (gamma * delta(rarest.eigenvalues, gamma, fewest))[:, None]
-    gammas = gamma[:, None] / (1 + load * (1 - fewest / degrees))
-    return torch.where(basis.effective_sizes > 1, gammas, 0)
+def highest_ranks(basis: PooledBasis) -> list[int]:
+    """The most directions that each class can have."""
+    sizes, dropped = basis.data.classes.sizes, basis.data.dropped
+    return [basis.width if k in dropped else min(size - 1, basis.width) for k, size in enumerate(sizes)]

@@ -1,96 +1,96 @@
-"""The rows that are scored, each with the set of rows that is left out while it is."""
+"""The rows that leave-one-out scores: all of a small class, and a systematic sample of a large one."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import harmonic_mean
 
 import torch
 from torch import Tensor
 
+from rqda_torch._batching import Segments, sort_by, sum_by
 from rqda_torch._fitting.covariance.pooled import PooledBasis
-from rqda_torch._fitting.loo.folds import FoldBatch, Members, batch_sets, list_members, shorten_large_sets
-from rqda_torch._rule.error_estimators import class_sums
+from rqda_torch._fitting.loo.folds import FoldBatch, batch_folds, list_members, shorten_large_folds
 
-_SCORED_ROWS = 2**14  # In all classes together. It bounds the time and memory of leave-one-out.
-_SET_ENTRIES = 2**22  # The same for the g × g matrices of all sets of g rows, against each rival.
-_FEWEST_SETS = 24
+# These bound time and memory. Larger values make the estimate of a large fit a little less noisy.
+_MOST_ROWS = 2**14  # In all classes together.
+_MOST_FOLD_ENTRIES = 2**22  # In the g × g matrices of all folds of g rows, against each sampled class.
+_FEWEST_FOLDS = 24  # Of a class, however large they are.
 
 
 @dataclass(frozen=True)
 class ScoredRows:
     """N scored rows, sorted by class."""
 
-    residuals: Tensor  # (R, d): each member of a set, less its class mean
+    residuals: Tensor  # (R, d): each member of a fold, less its class mean
     batches: list[FoldBatch]
-    places: Tensor  # (N, 3): the batch, the set in it, and the position in that set
-    own_residuals: Tensor  # (N,): where each row is in `residuals`
-    targets: Tensor  # (N,): class of each row
+    positions: Tensor  # (N,): where each scored row is in `residuals`
+    targets: Tensor  # (N,): the class of each
     weights: Tensor  # (N,), summing to 1 in each class
-    rows: Tensor  # (K,): the independent rows among each class's; 0 for a class that has none scored
+    effective_sizes: Tensor  # (K,): the independent rows among those of each class
+
+    @classmethod
+    def of(cls, basis: PooledBasis, scored: Tensor) -> "ScoredRows":
+        """For the training rows at the sorted positions `scored` `(N,)`."""
+        data, count = basis.data, basis.data.classes.count
+        members, folds = list_members(data, scored)
+        needed, places = members.rows.unique(return_inverse=True)
+        residuals, members = shorten_large_folds(basis.residuals(needed), members._replace(rows=places))
+        targets, weights = data.classes.ids[scored], data.weights[scored]
+        weights = weights / sum_by(weights, targets, count)[targets]
+        sizes = kish_sizes(weights, targets, folds, count).minimum(data.effective_sizes)
+        positions = torch.searchsorted(needed, scored)
+        return cls(residuals, batch_folds(members, data), positions, targets, weights, sizes)
 
 
-def scored_rows(sizes: list[int]) -> int:
-    """Most rows of a class to score. The small classes set the noise, so many more would tell little."""
-    typical = round(harmonic_mean([max(size, 5) for size in sizes]))
-    wanted = max(3 * typical, min(256, 2048 // len(sizes)))
-    return max(8, min(wanted, 4096, _SCORED_ROWS // len(sizes)))
+def kish_sizes(weights: Tensor, targets: Tensor, folds: Tensor, classes: int) -> Tensor:
+    """Kish's effective sample size of each class, `(K,)`, if the rows of a fold are as good as one.
 
-
-def evenly_spread(lengths: Tensor, most: int) -> Tensor:
-    """Rows evenly spaced by their `lengths`: a choice that order, scale and offset cannot change."""
-    steps = torch.arange(min(most, len(lengths)), device=lengths.device)
-    if len(lengths) <= most:
-        return steps
-    return lengths.argsort(stable=True)[(2 * steps + 1) * len(lengths) // (2 * most)]
-
-
-def choose_rows(basis: PooledBasis) -> Iterator[Tensor]:
-    """The positions of the rows to score in each class."""
-    most = scored_rows([len(each.rows) for each in basis.classes])
-    budget = _SET_ENTRIES / len(basis.classes) / min(len(basis.classes), 32)
-    for each in basis.classes:
-        lengths = each.residuals().mul_(basis.column_scales).norm(dim=1)
-        set_sizes = each.by_block(torch.ones_like(lengths)).clamp(max=len(basis.pooled))
-        most_sets = max(_FEWEST_SETS, int(budget / set_sizes.square().mean()))
-        if most_sets >= min(most, len(set_sizes)):
-            yield evenly_spread(lengths, most)
-        else:
-            affordable = torch.isin(each.units, each.units[evenly_spread(lengths, most_sets)]).nonzero()[:, 0]
-            yield affordable[evenly_spread(lengths[affordable], most)]
-
-
-def build_sample(basis: PooledBasis, chosen: list[Tensor]) -> ScoredRows:
-    """For scoring the `chosen` rows of each class."""
-    classes = basis.classes
-    members, scored_sets = list_members(classes, chosen)
-    residuals, members = _gather_residuals(basis, members)
-    residuals, members = shorten_large_sets(residuals, members, basis.counts)
-    batches, places, own_residuals = batch_sets(members, basis.counts)
-
-    count = len(classes)
-    targets = torch.repeat_interleave(torch.tensor([len(index) for index in chosen], device=residuals.device))
-    weights = torch.cat([each.weights[index] for each, index in zip(classes, chosen, strict=True)])
-    weights = weights / class_sums(weights, targets, count)[targets]
-    effective_sizes = weights.new_tensor([each.effective_sizes for each in classes])
-    rows = effective_rows(weights, targets, scored_sets, count).minimum(effective_sizes)
-    return ScoredRows(residuals, batches, places, own_residuals, targets, weights, rows)
-
-
-def effective_rows(weights: Tensor, targets: Tensor, sets: Tensor, classes: int) -> Tensor:
-    """Kish's effective size of each class, `(K,)`, if the rows of a set are as good as one.
-
-    `weights` sum to 1 in each class, and `sets` are numbered from 0 without gaps.
+    `weights` `(N,)` sum to 1 in each class, and `folds` `(N,)` are below N. A class without rows gets 0.
     """
-    set_weights = torch.segment_reduce(weights[sets.argsort(stable=True)], "sum", lengths=sets.bincount())
-    squares = class_sums(weights * set_weights[sets], targets, classes)
+    squares = sum_by(weights * sum_by(weights, folds, len(folds))[folds], targets, classes)
     return torch.where(squares > 0, 1 / squares, 0)
 
 
-def _gather_residuals(basis: PooledBasis, members: Members) -> tuple[Tensor, Members]:
-    """Rotate each row that some set needs, once, and point the members at the result."""
-    needed, positions = members.rows.unique(return_inverse=True)
-    ends = torch.tensor([len(each.rows) for each in basis.classes], device=needed.device).cumsum(0)
-    classes = torch.searchsorted(ends, needed, right=True)
-    in_class = needed - torch.cat([ends.new_zeros(1), ends])[classes]
-    chosen = in_class.split(classes.bincount(minlength=len(ends)).tolist())
-    return basis.some_residuals(list(chosen)), members._replace(rows=positions)
+def most_scored(sizes: list[int]) -> int:
+    """The most rows of a class to score. The small classes set the noise, so many more would tell little."""
+    typical = round(harmonic_mean([max(size, 5) for size in sizes]))
+    wanted = max(3 * typical, min(256, 2048 // len(sizes)))
+    return max(8, min(wanted, 4096, _MOST_ROWS // len(sizes)))
+
+
+def evenly_spaced(keys: Tensor, most: int) -> Tensor:
+    """The positions of at most `most` items, evenly spaced in the order of their `keys` `(n,)`."""
+    count = min(most, len(keys))
+    return keys.argsort(stable=True)[
+        (2 * torch.arange(count, device=keys.device) + 1) * len(keys) // (2 * count)
+    ]
+
+
+def choose_rows(basis: PooledBasis) -> Tensor:
+    """The sorted positions `(N,)` of the rows to score.
+
+    They are evenly spaced by their length, which the order, scale and offset of the rows cannot change.
+    Where folds are large, they come from only as many groups as is affordable.
+    """
+    data, classes = basis.data, basis.data.classes
+    most = torch.full_like(classes.lengths, most_scored(classes.sizes))
+    order, group_counts = sort_by(classes.ids, basis.residual_lengths), data.class_groups.lengths
+
+    fold_sizes = data.fold_sums(torch.ones_like(data.weights)).clamp(max=basis.width)
+    budget = _MOST_FOLD_ENTRIES / classes.count / min(classes.count, 32)
+    affordable = (budget * group_counts / data.class_groups.sum(fold_sizes.square())).long()
+    affordable = affordable.clamp(min=_FEWEST_FOLDS)
+    affordable = affordable.where(affordable < most.minimum(group_counts), classes.lengths)
+
+    groups = data.groups.ids[order]
+    picks = _every_nth(torch.ones_like(order), classes, affordable)
+    is_affordable = sum_by(picks, groups, data.groups.count).clamp(max=1)[groups]
+    return order[_every_nth(is_affordable, classes, most).bool()].sort().values
+
+
+def _every_nth(is_eligible: Tensor, classes: Segments, most: Tensor) -> Tensor:
+    """`evenly_spaced` in every class at once: 1 for `most` `(K,)` of the sorted rows that are eligible."""
+    sizes = classes.sum(is_eligible)
+    ranks = is_eligible.cumsum(0) - (sizes.cumsum(0) - sizes)[classes.ids]
+    sizes, counts = sizes[classes.ids], most.minimum(sizes)[classes.ids]
+    picked_up_to, picked_before = ((2 * counts * n + sizes - 1) // (2 * sizes) for n in (ranks, ranks - 1))
+    return (picked_up_to - picked_before) * is_eligible

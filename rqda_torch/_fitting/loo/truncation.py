@@ -1,106 +1,70 @@
-"""Keep only the leading directions of each class, and score that smaller rule on held-out rows.
+"""Low-rank truncation: the ranks to try, and held-out scores of a rule that keeps only so many directions.
 
-A class's directions depend on its own rows, and through the whitening on all others, so cutting them
-first and leaving a row out afterwards would leak. But the cut is a function of the covariance: each
-eigenvalue λ keeps the shrinkage
-
-    f(λ) = γλ / (1 + γλ) · λᵐ / (λᵐ + tᵐ)
-
-which for a large order m is a step at t. By partial fractions, f is a weighted sum of uncut shrinkages
-with complex γ, and for those `held_out` is exact.
+A class's directions depend on its rows, so truncating first and leaving a row out afterwards would leak. But
+truncation only takes the shrinkage γλ / (1 + γλ) away from the small eigenvalues λ. That lost part is fitted,
+by least squares, with the shrinkage curves of a few fixed γ, the anchors. q is linear in the shrinkage, so
+the same combination of the anchors' exact held-out scores gives the held-out score of the truncated rule.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.calibration.temperature import Objective
-from rqda_torch._fitting.covariance.pooled import PooledBasis
-from rqda_torch._fitting.covariance.spectra import Spectrum
-from rqda_torch._fitting.loo.woodbury import WoodburyScorer
-from rqda_torch._fitting.selection.candidates import CandidateScores
+from rqda_torch._fitting.covariance.spectra import Spectra
 
+ANCHORS = 6  # More of them follow the step at the rank more closely, and each costs as much as a candidate γ.
 _RANKS = (8, 16, 32, 64)
 _MOST_VALUES = 2**25  # In the directions that "auto" keeps, unless even 8 a class are more.
-_FEWEST_VALUES = 2**13  # A rule smaller than this is not worth cutting.
-_ORDER = 16
-_CLEARLY = 3  # standard errors
-_TOLERATED_LOSS = 0.008  # As a share of the Brier score of the rule that keeps the most.
+_FEWEST_VALUES = 2**13  # A rule smaller than this is not worth truncating.
 
 
-def candidate_ranks(ranks: list[int], width: int, max_rank: int | str | None) -> tuple[list[int], bool]:
-    """The cuts to try on classes of at most `ranks` directions, and whether the whole rule may be kept."""
-    if max_rank is None or (isinstance(max_rank, int) and max_rank >= max(ranks)):
-        return [], True
+class Ranks(NamedTuple):
+    """The numbers of directions that a class may keep."""
+
+    truncated: list[int]  # ascending
+    may_keep_all: bool
+
+    @property
+    def options(self) -> list[int | None]:
+        return [*self.truncated, None] if self.may_keep_all else [*self.truncated]
+
+
+def candidate_ranks(highest: list[int], width: int, max_rank: int | str | None) -> Ranks:
+    """For classes with at most `highest` directions, each of `width` values."""
+    if max_rank is None or (isinstance(max_rank, int) and max_rank >= max(highest)):
+        return Ranks([], True)
     if isinstance(max_rank, int):
-        return [max_rank], False
+        return Ranks([max_rank], False)
 
-    def values(cut: int) -> int:
-        return width * sum(min(rank, cut) for rank in ranks)
+    def values(rank: int) -> int:
+        return width * sum(min(most, rank) for most in highest)
 
-    whole = values(max(ranks))
+    whole = values(max(highest))
     if whole <= _FEWEST_VALUES:
-        return [], True
-    cuts = [cut for cut in _RANKS if cut < max(ranks) and (cut <= 8 or values(cut) <= _MOST_VALUES)]
-    return cuts, whole <= _MOST_VALUES or max(ranks) <= 8
+        return Ranks([], True)
+    ranks = [rank for rank in _RANKS if rank < max(highest) and (rank <= 8 or values(rank) <= _MOST_VALUES)]
+    return Ranks(ranks, whole <= _MOST_VALUES or max(highest) <= 8)
 
 
-def highest_ranks(basis: PooledBasis) -> list[int]:
-    width = len(basis.pooled)
-    return [min(len(each.rows) - 1, width) if each.dropped is None else width for each in basis.classes]
+def anchor_gammas(spectra: Spectra) -> Tensor:
+    """`(B, ANCHORS)`: 0, and then 0.3 to 30 over the class's largest eigenvalue."""
+    largest = spectra.eigenvalues[:, :1].sum(1, keepdim=True)
+    steps = torch.logspace(-1, 1.5, ANCHORS, dtype=largest.dtype, device=largest.device)
+    steps[0].zero_()
+    return torch.where(largest > 0, steps / largest, 0)
 
 
-def cut_scores(
-    scorer: WoodburyScorer, k: int, rows: Tensor, spectrum: Spectrum, gammas: Tensor, cuts: list[int]
-) -> Tensor:
-    """q_k of `rows` for each of `gammas` `(G,)`, at each of `cuts` and then whole: `(G, C + 1, n)`."""
-    shorter = [cut for cut in cuts if cut < len(spectrum.eigenvalues)]
-    if not shorter:
-        return scorer.score(k, rows, spectrum, [gammas])[0][:, None].expand(-1, len(cuts) + 1, -1)
+def mixing(spectra: Spectra, gammas: Tensor, ranks: Tensor) -> Tensor:
+    """The weights `(B, C, ANCHORS)` of the anchors' scores that truncation at `ranks` `(C,)` adds to q.
 
-    # The poles of f come in conjugate pairs, so those above the real axis are enough.
-    thresholds = _thresholds(spectrum.eigenvalues, shorter)
-    angles = torch.arange(1, _ORDER, 2, dtype=gammas.dtype, device=gammas.device) * torch.pi / _ORDER
-    poles = thresholds[:, None] * torch.polar(torch.ones_like(angles), angles)
-    real, at_poles = scorer.score(
-        k, rows, spectrum, [torch.cat([gammas.new_zeros(1), gammas]), -1 / poles.flatten()]
-    )
-    pooled, whole, at_poles = real[0], real[1:, None], at_poles.view(*poles.shape, len(rows))
-    scaled = gammas[:, None, None] * poles
-    gains = torch.einsum("gcz,czn->gcn", 2 * scaled / (_ORDER * (1 + scaled)), pooled - at_poles).real
-    uncut = 1 / (1 + (gammas[:, None, None] * thresholds[:, None]) ** _ORDER)
-    unchanged = whole.expand(-1, len(cuts) + 1 - len(shorter), -1)
-    return torch.cat([pooled - gains - uncut * (pooled - whole), unchanged], 1)
-
-
-def _thresholds(eigenvalues: Tensor, cuts: list[int]) -> Tensor:
-    """The t at which the step passes as many eigenvalues, in sum, as each cut keeps."""
-    top = torch.cat([1.2 * eigenvalues[:1], eigenvalues[: 2 * max(cuts) + 1]])
-    gaps = (top[:-1] * top[1:]).sqrt()
-    passed = (_ORDER * (eigenvalues.log() - gaps.log()[:, None])).sigmoid().sum(1)
-    return gaps[(passed - passed.new_tensor(cuts)[:, None]).abs().argmin(1)]
-
-
-def fewest_that_will_do(trial: CandidateScores, objective: Objective) -> int:
-    """The first candidate that clearly beats the last, or from which on all are as good as the last.
-
-    One standard error is held against a candidate. But the step to the last one may multiply the size many
-    times, so there the doubt counts for the smaller.
+    `gammas` `(B,)` are those of the rule.
     """
-    excess = trial.briers - trial.briers[-1]
-    mean = excess @ objective.votes
-    noise = ((excess - mean[:, None]).square() @ objective.votes / objective.rows).sqrt()
-    better = (mean + _CLEARLY * noise < 0).nonzero()[:, 0].tolist()
-    noise[-2:] *= -0.5
-    worse = (mean + noise > _TOLERATED_LOSS * trial.losses[-1]) | (trial.inverse_temperatures == 0)
-    return min([max((index + 1 for index in worse[:-1].nonzero()[:, 0].tolist()), default=0), *better])
-
-
-def scales_by_moments(basis: PooledBasis, spectra: list[Spectrum], gammas: Tensor, cut: int) -> Tensor:
-    """`(K,)` factors that give each cut q its old mean over the other classes, for an unwhitened rule."""
-    scales = []
-    for spectrum, gamma, share in zip(spectra, gammas, basis.shares, strict=True):
-        along = spectrum.directions.square() @ basis.pooled - share * spectrum.eigenvalues
-        total = basis.pooled.sum() - share * spectrum.eigenvalues.sum()
-        removed = spectrum.shrinkage(gamma[None])[0] * along
-        scales.append((total - removed.sum()) / (total - removed[:cut].sum()))
-    return torch.stack(scales).nan_to_num(1.0).clamp(1e-6, 1)
+    curves = spectra.shrinkage(anchor_gammas(spectra)[:, 1:])
+    is_lost = torch.arange(curves.shape[2], device=ranks.device) >= ranks[:, None]
+    lost = spectra.shrinkage(gammas[:, None]) * is_lost
+    normal = curves @ curves.mT
+    diagonal = normal.diagonal(0, 1, 2)
+    diagonal += 1e-10 * diagonal.sum(1, keepdim=True) + 1e-100  # The curves are close to collinear.
+    weights = torch.linalg.solve_ex(normal, curves @ lost.mT).result.mT
+    return torch.cat([weights.sum(2, keepdim=True), -weights], 2)

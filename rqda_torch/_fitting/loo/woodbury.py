@@ -1,160 +1,186 @@
-"""Exact values of q for rows that are left out, alone or with their set, by a downdate of the moments.
+"""Exact leave-one-out Mahalanobis distances, by the Woodbury identity (Hager, 1989).
 
-Let U be the residuals of a set, D its downdate (see `sets`), and v = x - μ_k after the mean has moved.
-A member of class i has the weight a = (κ share_i + [k = i] γ_k) / m_i in H_k⁻¹. With E = diag(a) D,
+Class k has the precision H = (I + κ S_pooled + γ_k S_k)⁻¹. Let U be the residuals of a fold, D its downdate
+(see `folds`), and v = x - μ_k after the mean has moved. A member of class i has the weight
+a = κ share_i + [k = i] γ_k in H⁻¹. With E = diag(a) D, the squared distance without the fold is
 
     q_k(x) = vᵀH v + bᵀ (I - E U H Uᵀ)⁻¹ E b,   b = U H v
 
-The divisors m stay as they were. γ may be complex, which `truncation` uses.
+The divisors of the covariances stay as they were. Arrays are `(B, G, P, ...)`: B classes, G settings of κ or
+γ, and P folds for each class.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from rqda_torch._batching import Batch, batches_by_size, per_array, take
 from rqda_torch._fitting.covariance.pooled import PooledBasis
-from rqda_torch._fitting.covariance.spectra import Spectrum
+from rqda_torch._fitting.covariance.spectra import Spectra
 from rqda_torch._fitting.loo.folds import FoldBatch
+from rqda_torch._fitting.loo.pairs import Pairs, Projection
+from rqda_torch._fitting.loo.sampled_classes import SampledClasses
 from rqda_torch._fitting.loo.scored_rows import ScoredRows
-
-_BLOCK_ELEMENTS = 2**22
 
 
 class _Products(NamedTuple):
-    """Under G metrics H, for S sets, with δ the mean of the scored rows' class less μ_k."""
+    """With δ the mean of the scored rows' class less μ_k."""
 
-    uu: Tensor  # (G, S, g, g): U H Uᵀ
-    ud: Tensor  # (G, S, g): U H δ
-    dd: Tensor  # (G, S): δᵀH δ
+    uu: Tensor  # (B, G, P, g, g): U H Uᵀ
+    ud: Tensor  # (B, G, P, g): U H δ
+    dd: Tensor  # (B, G, P): δᵀH δ
+
+
+class _Folds(NamedTuple):
+    """A batch of folds, and its products under T = I + κ S_pooled, which are the same for every class."""
+
+    batch: FoldBatch
+    pairs: Pairs
+    uu: Tensor  # (G, S, g, g): U T⁻¹ Uᵀ
+    u_mean: Tensor  # (G, S, g): U T⁻¹ μ, with the mean of the scored rows' class
 
 
 class WoodburyScorer:
-    """Scores the rows of a sample against one class at a time."""
+    """Scores rows against their sampled classes, for G values of κ, or for one κ and G values of γ."""
 
-    def __init__(self, basis: PooledBasis, sample: ScoredRows, poolings: Tensor) -> None:
-        """`poolings` `(G,)` are values of κ. `score` needs there to be only one."""
-        self._basis, self._sample, self._poolings = basis, sample, poolings
-        self._metrics = 1 / (1 + poolings[:, None] * basis.pooled)
-        self._degrees = poolings.new_tensor([each.degrees for each in basis.classes])
-        self._shared = [self._products_without_rival(batch) for batch in sample.batches]
+    def __init__(
+        self, basis: PooledBasis, scored: ScoredRows, sampled: SampledClasses, poolings: Tensor
+    ) -> None:
+        self._basis, self._residuals, self._poolings = basis, scored.residuals, poolings
+        self._shape = sampled.table.shape
+        self._metrics = 1 / (1 + poolings[:, None] * basis.eigenvalues)  # The diagonals of T⁻¹, (G, d)
+        self._mean_lengths = self._metrics @ basis.means.square().T
+        self._folds = [
+            _Folds(batch, Pairs.of(batch, sampled), *self._pooled_products(batch)) for batch in scored.batches
+        ]
 
-    def pooled(self, k: int, rows: Tensor) -> Tensor:
-        """q_k of the sample's `rows` `(n,)` at γ = 0, for each κ: `(G, n)`."""
-        nothing = Spectrum(self._poolings[:0], self._metrics[:0])
-        return self.score(k, rows, nothing, [torch.zeros_like(self._poolings)])[0]
+    def new_table(self, count: int) -> tuple[Tensor, Tensor]:
+        """A flat table that `fill` writes to, and the view `(count, M, N)` from which to read the scores."""
+        flat = self._metrics.new_empty(count, self._shape.numel() + 1)
+        return flat, flat[:, :-1].view(count, *self._shape)
 
-    def score(self, k: int, rows: Tensor, spectrum: Spectrum, gammas: list[Tensor]) -> list[Tensor]:
-        """q_k of `rows` `(n,)` for each `(G,)` tensor of `gammas`: `(G, n)`. They share the projections."""
-        scores = [each.new_empty(len(each), len(rows)) for each in gammas]
-        numbers, sets, slots = self._sample.places[rows].T
-        for number in numbers.bincount().nonzero()[:, 0].tolist():
-            batch, here = self._sample.batches[number], (numbers == number).nonzero()[:, 0]
-            needed, positions = _distinct(sets[here], len(batch.rows))
-            size = batch.rows.shape[1]
-            values = size * max(len(spectrum.directions), size * max(map(len, gammas)))
-            parts = [
-                self._score_sets(k, number, part, spectrum, gammas)
-                for part in needed.split(max(1, _BLOCK_ELEMENTS // values))
-            ]
-            for table, pieces in zip(scores, zip(*parts, strict=True), strict=True):
-                flat = torch.cat(pieces, 1).flatten(1)
-                table.index_copy_(1, here, flat.index_select(1, positions * batch.scored + slots[here]))
-        return scores
+    def class_batches(self) -> list[Batch]:
+        """Batches of the classes that have similar numbers of pairs, for scores without spectra."""
+        sizes = torch.stack([folds.pairs.classes.lengths for folds in self._folds]).sum(0).tolist()
+        settings = len(self._poolings)
+        return batches_by_size(
+            sizes,
+            range(len(sizes)),
+            lambda size: settings * max(size, self._basis.width),
+            self._metrics.device,
+        )
 
-    def _products_without_rival(self, batch: FoldBatch) -> tuple[Tensor, Tensor]:
-        """U T⁻¹ Uᵀ `(G, S, g, g)`, and U T⁻¹ μ_i `(G, S, g)`."""
-        step = max(1, _BLOCK_ELEMENTS // (batch.rows.shape[1] * len(self._basis.pooled)))
+    def fill(self, table: Tensor, spectra: Spectra, gammas: Tensor, mixing: Tensor | None = None) -> None:
+        """Write the q of a batch of classes into `table`, at their `gammas` `(B, G)`.
+
+        With `mixing` `(B, C, G)`, the table gets those C linear combinations of the G scores.
+        """
+        for entries, scores in self._scores(spectra, gammas):
+            scores = scores if mixing is None else mixing @ scores
+            table.scatter_(1, entries.view(1, -1).expand(len(table), -1), scores.transpose(0, 1).flatten(1))
+
+    def _pooled_products(self, batch: FoldBatch) -> tuple[Tensor, Tensor]:
+        size, metrics = batch.rows.shape[1], self._metrics[None]
+        step = per_array(size * min(size, len(self._metrics)) * self._basis.width)
         grams, along = [], []
-        for rows, targets in zip(batch.rows.split(step), batch.classes[:, 0].split(step), strict=True):
-            residuals = self._sample.residuals[rows]
-            grams.append(_weighted_gram(residuals, self._metrics))
-            along.append(_weighted_sum(residuals * self._basis.means[targets, None], self._metrics))
+        for rows, targets in zip(batch.rows.split(step), batch.classes[:, :1].split(step), strict=True):
+            residuals = take(self._residuals, rows)[None]
+            grams.append(_weighted_grams(residuals, metrics)[0])
+            along.append(_weighted_sums(residuals.mul_(take(self._basis.means, targets)), metrics)[0])
         return torch.cat(grams, 1), torch.cat(along, 1)
 
-    def _score_sets(
-        self, k: int, number: int, sets: Tensor, spectrum: Spectrum, gammas: list[Tensor]
-    ) -> list[Tensor]:
-        """`(G, S, scored)` for some `sets` of a batch."""
-        batch = self._sample.batches[number]
-        classes = batch.classes[sets]
-        pooled, u, d = self._project(k, number, sets, spectrum)
-        downdate = batch.downdate[sets] / self._degrees[classes, None]
-        pull = self._poolings[:, None, None] * self._basis.shares[classes]
-        shift = batch.shift[sets] * (classes == k)
-        scores = []
-        for each in gammas:
-            products = _shrunk(pooled, u, d, spectrum.shrinkage(each))
-            lost = (pull + each[:, None, None] * (classes == k) if shift.any() else pull)[
-                ..., None
-            ] * downdate
-            scores.append(_without_set(products, lost, shift, batch.scored))
-        return scores
+    def _scores(self, spectra: Spectra, gammas: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """In chunks: places in the flat table `(B, n)`, and the scores `(B, G, n)` that belong there."""
+        batch, means = spectra.batch, self._basis.means
+        classes, shrinkage = batch.ids[:, None], spectra.shrinkage(gammas)
+        directions = spectra.directions * self._metrics[0].sqrt()
+        own_means, sizes = take(means, classes), [len(self._metrics), directions.shape[1]]
+        vectors, own_along = torch.cat([self._metrics * own_means, directions], 1), own_means @ directions.mT
 
-    def _project(
-        self, k: int, number: int, sets: Tensor, spectrum: Spectrum
-    ) -> tuple[_Products, Tensor, Tensor]:
-        """The products at γ = 0; then U `(S, g, r)` and δ `(S, r)` along the class's whitened directions."""
-        batch, table, means = self._sample.batches[number], self._sample.residuals, self._basis.means
-        rows, members = _distinct(batch.rows[sets], len(table))
-        residuals = table if len(rows) == len(table) else table.index_select(0, rows)
-        targets, owner_of = _distinct(batch.classes[sets, 0], len(means))
-        steps = means.index_select(0, targets).sub_(means[k])
+        counts = [max(folds.pairs.classes.sizes[k] for k in batch.members) for folds in self._folds]
+        members = sum(
+            count * folds.batch.rows.shape[1] for count, folds in zip(counts, self._folds, strict=True)
+        )
+        of_rows, of_means = (
+            Projection(self._residuals, vectors, members),
+            Projection(means, vectors, sum(counts)),
+        )
+        for folds in (folds for folds, count in zip(self._folds, counts, strict=True) if count):
+            size, settings = folds.batch.rows.shape[1], gammas.shape[1]
+            step = per_array(len(gammas) * size * max(sum(sizes) * min(size, settings), size * settings))
+            positions, is_pair = folds.pairs.classes.padded(batch)
+            for pairs, is_wanted in zip(positions.split(step, 1), is_pair.split(step, 1), strict=True):
+                index = take(folds.pairs.folds, pairs)
+                rows, of_members = take(folds.batch.rows, index), take(folds.batch.classes, index)
+                targets, is_own = of_members[..., 0], of_members == classes[..., None]
+                u_own_mean, u = of_rows.at(rows.flatten(1)).view(*rows.shape, -1).split(sizes, 3)
+                mean_own_mean, d = of_means.at(targets).split(sizes, 2)
 
-        directions = spectrum.directions * self._metrics[:1].sqrt()
-        both = (residuals @ torch.cat([directions, self._metrics * means[k]]).T)[members]
-        u, along_mean = both.split([len(directions), len(self._metrics)], 2)
-        d = (steps @ directions.T)[owner_of]
-        grams, along = self._shared[number]
-        ud = along[:, sets] - along_mean.permute(2, 0, 1)
-        return _Products(grams[:, sets], ud, (self._metrics @ steps.square_().T)[:, owner_of]), u, d
+                is_other = ~is_own[:, None, :, 0]  # In a fold's own class δ is 0, and rounding is kept out.
+                ud = _at(folds.u_mean, index).sub_(u_own_mean.permute(0, 3, 1, 2)).mul_(is_other[..., None])
+                dd = _at(self._mean_lengths, targets).add_(_at(self._mean_lengths, classes))
+                products = _Products(
+                    _at(folds.uu, index), ud, dd.sub_(mean_own_mean.mT, alpha=2).mul_(is_other)
+                )
+                if directions.shape[1]:
+                    products = _shrunk(products, u, d.sub_(own_along), shrinkage)
+
+                weights = self._poolings[:, None, None] * take(self._basis.shares, of_members)[:, None]
+                weights = torch.addcmul(weights, gammas[..., None, None], is_own[:, None].double())
+                lost = weights[..., None] * take(folds.batch.downdate, index)[:, None]
+                shift = (take(folds.batch.shift, index) * is_own)[:, None]
+                scores = _without_fold(products, lost, shift, folds.batch.scored.shape[1])
+                entries = take(folds.pairs.entries, pairs).where(is_wanted[..., None], self._shape.numel())
+                yield entries.flatten(1), scores.flatten(2)
 
 
-def _distinct(values: Tensor, limit: int) -> tuple[Tensor, Tensor]:
-    """`unique` with its inverse, without a sort, for `values` below `limit`."""
-    seen = values.flatten().bincount(minlength=limit) > 0
-    return seen.nonzero()[:, 0], (seen.cumsum(0) - 1)[values]
+def _at(values: Tensor, index: Tensor) -> Tensor:
+    """`(B, G, P, ...)`: a copy of `values` `(G, S, ...)` at `index` `(B, P)`."""
+    flat = values.flatten(1) if values.shape[2:].numel() == 1 else values  # Quicker with no trailing sizes.
+    return flat.index_select(1, index.flatten()).view(-1, *index.shape, *values.shape[2:]).transpose(0, 1)
+
+
+def _weighted_sums(values: Tensor, weights: Tensor) -> Tensor:
+    """`(B, G, ...)`: the sums over r of `values` `(B, ..., r)` times `weights` `(B, G, r)`."""
+    return (weights @ values.flatten(1, -2).mT).view(*weights.shape[:2], *values.shape[1:-1])
+
+
+def _weighted_grams(rows: Tensor, weights: Tensor) -> Tensor:
+    """U diag(w) Uᵀ, `(B, G, P, g, g)`, for `rows` `(B, P, g, r)` and `weights` `(B, G, r)`."""
+    if rows.shape[2] <= weights.shape[1]:  # Multiply first by whichever makes the smaller array.
+        return _weighted_sums(rows[:, :, :, None] * rows[:, :, None], weights)
+    weighted = (rows[:, :, None] * weights[:, None, :, None]).flatten(2, 3)
+    return (weighted @ rows.mT).unflatten(2, (weights.shape[1], -1)).transpose(1, 2)
 
 
 def _shrunk(pooled: _Products, u: Tensor, d: Tensor, shrinkage: Tensor) -> _Products:
-    """The products under H = T^(-1/2) (I - Σ w v vᵀ) T^(-1/2), for `shrinkage` w `(G, r)`."""
+    """The products under H = T^(-1/2) (I - Σ w v vᵀ) T^(-1/2), from those under T⁻¹.
+
+    `u` `(B, P, g, r)` and `d` `(B, P, r)` are U and δ along the directions v. `shrinkage` is w.
+    """
+    negative = -shrinkage
     return _Products(
-        pooled.uu - _weighted_gram(u, shrinkage),
-        pooled.ud - _weighted_sum(u * d[:, None], shrinkage),
-        pooled.dd - _weighted_sum(d.square(), shrinkage),
+        _weighted_grams(u, negative).add_(pooled.uu),
+        _weighted_sums(u * d[:, :, None], negative).add_(pooled.ud),
+        _weighted_sums(d.square(), negative).add_(pooled.dd),
     )
 
 
-def _weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
-    """Σ_r weights[G, r] values[..., r], as `(G, ...)`."""
-    if weights.is_complex():
-        return torch.complex(_weighted_sum(values, weights.real), _weighted_sum(values, weights.imag))
-    return (weights @ values.flatten(0, -2).T).view(len(weights), *values.shape[:-1])
-
-
-def _weighted_gram(rows: Tensor, weights: Tensor) -> Tensor:
-    """U diag(w) Uᵀ, `(G, S, g, g)`, for `rows` `(S, g, r)` and `weights` `(G, r)`."""
-    if rows.shape[1] <= min(len(weights), 8):  # Multiply first by whichever makes the smaller array.
-        return _weighted_sum(rows[:, :, None] * rows[:, None], weights)
-    if weights.is_complex():
-        return torch.complex(_weighted_gram(rows, weights.real), _weighted_gram(rows, weights.imag))
-    return torch.stack([(rows * each) @ rows.mT for each in weights])
-
-
-def _without_set(products: _Products, lost: Tensor, shift: Tensor, scored: int) -> Tensor:
-    """The formula above for the first `scored` members, `(G, S, scored)`. `lost` is E."""
+def _without_fold(products: _Products, lost: Tensor, shift: Tensor, scored: int) -> Tensor:
+    """The formula above for the first `scored` members, `(B, G, P, scored)`. `lost` is E."""
     uu, ud, dd = products
-    shift = shift.to(uu.dtype)
+    if uu.shape[-1] == 1:  # The Sherman-Morrison formula, which is far quicker than 1 × 1 systems.
+        uu, lost, stretch = uu[..., 0], lost[..., 0], 1 + shift
+        b = torch.addcmul(ud, stretch, uu)
+        vv = torch.addcmul(dd[..., None], stretch, b + ud)
+        slack = (lost * uu).neg_().add_(1).clamp_(min=1e-15)
+        return vv.addcdiv(b.square_() * lost, slack)
     b = uu[..., :scored] + ud[..., None]
-    vv = uu.diagonal(dim1=2, dim2=3)[..., :scored] + 2 * ud[..., :scored] + dd[..., None]
-    if shift.any():
-        moved = (uu * shift[:, None]).sum(3, keepdim=True)
-        vv = vv + (shift[..., None] * (2 * b + moved)).sum(2)
-        b = b + moved
-    if uu.shape[2] == 1:  # Millions of 1 × 1 systems are far quicker as a division.
-        slack = 1 - lost * uu
-        solved = lost * b / (slack if slack.is_complex() else slack.clamp(min=1e-15))
-    else:
-        identity, lost = torch.eye(uu.shape[2], dtype=uu.dtype, device=uu.device), lost.to(uu.dtype)
-        solved = torch.linalg.solve_ex(identity - lost @ uu, lost @ b).result.nan_to_num()
-    return vv + (b * solved).sum(2)
+    moved = (uu * shift[..., None, :]).sum(-1, keepdim=True)
+    vv = uu.diagonal(0, -2, -1)[..., :scored] + 2 * ud[..., :scored] + dd[..., None]
+    vv = vv + (shift[..., None] * (2 * b + moved)).sum(-2)
+    b = b + moved
+    identity = torch.eye(uu.shape[-1], dtype=uu.dtype, device=uu.device)
+    return vv + (b * torch.linalg.solve_ex(identity - lost @ uu, lost @ b).result.nan_to_num()).sum(-2)

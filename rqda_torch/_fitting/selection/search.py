@@ -1,25 +1,23 @@
-"""Choose κ, γ₀, the rank and the biases from held-out scores, which assume no distribution."""
+"""A grid search by leave-one-out cross-validation: κ, then γ₀, then the rank."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import chain
 
 import torch
 from torch import Tensor
 
-from rqda_torch._fitting.calibration.temperature import Objective
+from rqda_torch._fitting.covariance.gammas import class_gammas
 from rqda_torch._fitting.covariance.pooled import TOO_FEW_TO_TUNE, PooledBasis
-from rqda_torch._fitting.covariance.spectra import class_gammas, decompose
+from rqda_torch._fitting.covariance.spectra import Spectra, decompose, highest_ranks
 from rqda_torch._fitting.loo import truncation
 from rqda_torch._fitting.loo.sampled_classes import sample_classes
-from rqda_torch._fitting.loo.scored_rows import ScoredRows, build_sample, choose_rows
-from rqda_torch._fitting.loo.scores import ScoreTables, pooled_distances
+from rqda_torch._fitting.loo.scored_rows import ScoredRows, choose_rows
+from rqda_torch._fitting.loo.scores import ScoreTables, pooled_scores
+from rqda_torch._fitting.loo.tiny_classes import TinyClasses
 from rqda_torch._fitting.selection import nearest_mean
-from rqda_torch._fitting.selection.candidates import (
-    CandidateScores,
-    balanced_objective,
-    candidate_weights,
-    evaluate_candidates,
-)
-from rqda_torch._fitting.tuning import Tuning
+from rqda_torch._fitting.selection.candidates import Comparison
+from rqda_torch._fitting.tuning import Candidates, Tuning
 from rqda_torch._rule.error_estimators import HeldOutEstimator
 
 # The grids are densest where pretrained features end up, so they act as the prior of the choice.
@@ -29,79 +27,89 @@ _TOO_FEW_TO_SEE = 10  # Rows a class, below which a real signal often fails to s
 
 
 def tune(
-    basis: PooledBasis, gamma: float | None, pooling: float | None, max_rank: int | str | None
+    basis: PooledBasis, gamma: float | None, given_pooling: float | None, max_rank: int | str | None
 ) -> Tuning:
-    """Choose κ with γ = 0, where a candidate needs no decomposition; then γ₀ at that κ; then the rank."""
-    is_tiny = gamma is None and all(len(each.rows) <= TOO_FEW_TO_TUNE for each in basis.classes)
-    if is_tiny or not any(each.can_hold_out for each in basis.classes):
-        return nearest_mean.tune(basis, pooling)
-    sample, given_pooling = build_sample(basis, list(choose_rows(basis))), pooling
-    objective = balanced_objective(
-        basis, sample, sample_classes(basis, sample, 1.0 if pooling is None else pooling)
-    )
-    candidates = basis.means.new_zeros(0, 4)
-    if pooling is None:
-        pooling, candidates = _choose_pooling(basis, sample, objective)
-        objective = balanced_objective(basis, sample, sample_classes(basis, sample, pooling))
-
-    grid, gammas = _candidate_gammas(basis, gamma, pooling)
-    cuts, keep_whole = truncation.candidate_ranks(
-        truncation.highest_ranks(basis), len(basis.pooled), max_rank
-    )
-    tables = ScoreTables(
-        basis, sample, objective.rivals, pooling, gammas, cuts, None if keep_whole else cuts[-1]
-    )
-    trial = evaluate_candidates(tables.whole(), objective)
-    candidates = torch.cat([candidates, _listed(torch.full_like(grid, pooling), grid, trial)])
-    best = int((candidate_weights(trial, objective).cumsum(0) < 0.5).sum())  # the median
-
-    if trial.inverse_temperatures[best] == 0 and objective.rows < _TOO_FEW_TO_SEE * (~basis.is_stray).sum():
+    """The best rule. A `gamma` or `given_pooling` of None is searched for."""
+    data = basis.data
+    if (gamma is None and max(data.classes.sizes) <= TOO_FEW_TO_TUNE) or not data.can_hold_out.any():
         return nearest_mean.tune(basis, given_pooling)
-    scales = tables.restoring_scales(best)
-    ranks: list[int | None] = [*cuts, None] if keep_whole else [*cuts]
-    if cuts and grid[best] > 0:
-        trial = evaluate_candidates(tables.cut(best, scales)[: len(ranks)], objective)
-        kept = truncation.fewest_that_will_do(trial, objective)
-        version = kept
+    scored = ScoredRows.of(basis, choose_rows(basis))
+    if given_pooling is None:
+        pooling, tried, guess = _choose_pooling(basis, scored)
     else:
-        kept, version = best, len(ranks) - 1
-    distances = tables.for_estimate(best, scales)[version]
-    rank, scales = ranks[version], scales[version].clone()
+        pooling, tried, guess = given_pooling, Candidates.none(basis.means), None
 
-    inverse_temperature, offsets = trial.inverse_temperatures[kept], trial.biases[kept].clone()
-    table = objective.rivals.table
-    logits = offsets[table] - inverse_temperature * distances
-    error_estimator = HeldOutEstimator.nearest(
-        logits.T, table.T, sample.targets, sample.weights, offsets, sample.rows, objective.rows
+    comparison = Comparison(basis, scored, sample_classes(basis, scored, pooling))
+    grid, gammas, spectra = _gamma_grid(basis, gamma, pooling)
+    ranks = truncation.candidate_ranks(highest_ranks(basis), basis.width, max_rank)
+    tables = ScoreTables(basis, scored, comparison.sampled, pooling, gammas, ranks, spectra)
+    scores = comparison.evaluate(tables.tiny_classes.for_tuning(tables.whole()), guess)
+    tried = tried.followed_by(Candidates(torch.full_like(grid, pooling), grid, scores.losses, scores.errors))
+    best = chosen = int((comparison.weights(scores).cumsum(0) < 0.5).sum())  # The weighted median.
+    voters = (~basis.is_stray).sum()
+    if scores.inverse_temperatures[best] == 0 and comparison.effective_size < _TOO_FEW_TO_SEE * voters:
+        return nearest_mean.tune(basis, given_pooling)
+
+    (by_rank, scales), option = tables.truncated(best), len(ranks.options) - 1
+    if ranks.truncated and grid[best] > 0:
+        scores = comparison.evaluate(tables.tiny_classes.for_tuning(by_rank.clone()), scores.points[best])
+        option = chosen = comparison.smallest_that_will_do(scores)
+
+    inverse_temperature, biases = scores.inverse_temperatures[chosen], scores.biases[chosen].clone()
+    distances = tables.tiny_classes.for_estimate(by_rank[option, None])[0]
+    return Tuning(
+        pooling=pooling,
+        spectra=tables.spectra,
+        gammas=gammas[best],
+        inverse_temperature=inverse_temperature,
+        error_estimator=_error_estimator(basis, scored, comparison, biases, inverse_temperature * distances),
+        candidates=tried,
+        scales=scales[option].clone(),
+        rank=ranks.options[option],
+    )
+
+
+def _choose_pooling(basis: PooledBasis, scored: ScoredRows) -> tuple[float, Candidates, Tensor]:
+    """The weighted geometric mean of κ at γ = 0; the candidates; and a guess for the next calibration."""
+    comparison = Comparison(basis, scored, sample_classes(basis, scored, 1.0))
+    poolings = basis.means.new_tensor(_POOLINGS)
+    table = pooled_scores(basis, scored, comparison.sampled, poolings)
+    scores = comparison.evaluate(TinyClasses(basis, comparison.sampled, table).for_tuning(table))
+    weights, tried = (
+        comparison.weights(scores),
+        Candidates(poolings, 0 * poolings, scores.losses, scores.errors),
+    )
+    return float((weights @ poolings.log()).exp()), tried, weights @ scores.points
+
+
+def _gamma_grid(
+    basis: PooledBasis, gamma: float | None, pooling: float
+) -> tuple[Tensor, Tensor, Iterable[Spectra]]:
+    """The values of γ₀ to try, `(G,)`; each class's γ at them, `(G, K)`; and the spectra, lazily."""
+    if gamma is None:
+        # Theorem 4 would hold every class to what a stray class can afford. So that one gets γ = 0.
+        grid, has_gamma = basis.means.new_tensor(_RATIOS) * (pooling or 1.0), ~basis.is_stray
+    else:
+        grid, has_gamma = basis.means.new_tensor([gamma]), torch.ones_like(basis.is_stray)
+    rarest = basis.rarest(has_gamma)
+    batches = decompose(basis, pooling, "cross-validating", first=rarest, is_needed=gamma != 0)
+    first = next(batches)
+    gammas = class_gammas(first, rarest, grid, basis.effective_sizes - 1)
+    return grid, gammas.where(has_gamma, 0), chain([first], batches)
+
+
+def _error_estimator(
+    basis: PooledBasis, scored: ScoredRows, comparison: Comparison, biases: Tensor, scaled_distances: Tensor
+) -> HeldOutEstimator:
+    classes = comparison.sampled.table
+    estimator = HeldOutEstimator.nearest(
+        (biases[classes] - scaled_distances).T,
+        classes.T,
+        scored.targets,
+        scored.weights,
+        biases,
+        scored.effective_sizes,
+        comparison.effective_size,
     )
     # Nothing of a class of one row or one group was held out, so its recall is that of a guess.
-    error_estimator = replace(
-        error_estimator, doubt=error_estimator.doubt.masked_fill(basis.effective_sizes <= 1, 1)
-    )
-    return Tuning(
-        pooling, tables.spectra, gammas[best], inverse_temperature, error_estimator, candidates, scales, rank
-    )
-
-
-def _candidate_gammas(basis: PooledBasis, gamma: float | None, pooling: float) -> tuple[Tensor, Tensor]:
-    """The values of γ₀ to try, `(G,)`, and each class's γ at them, `(G, K)`."""
-    if gamma is None:
-        # Theorem 4 would hold every class to what a stray class can afford. So that one goes without.
-        grid, has_gamma = basis.counts.new_tensor(_RATIOS) * (pooling or 1.0), ~basis.is_stray
-    else:
-        grid, has_gamma = basis.counts.new_tensor([gamma]), torch.ones_like(basis.is_stray)
-    basis = basis.with_rarest_among(has_gamma)
-    gammas = class_gammas(basis, decompose(basis, basis.rarest, pooling), grid, basis.effective_sizes - 1)
-    return grid, torch.where(has_gamma, gammas, 0)
-
-
-def _choose_pooling(basis: PooledBasis, sample: ScoredRows, objective: Objective) -> tuple[float, Tensor]:
-    """κ, and the candidates that were tried."""
-    poolings = basis.counts.new_tensor(_POOLINGS)
-    trial = evaluate_candidates(pooled_distances(basis, sample, objective.rivals, poolings), objective)
-    centre = candidate_weights(trial, objective) @ poolings.log()
-    return float(centre.exp()), _listed(poolings, torch.zeros_like(poolings), trial)
-
-
-def _listed(poolings: Tensor, gammas: Tensor, trial: CandidateScores) -> Tensor:
-    return torch.stack([poolings, gammas, trial.losses, trial.errors], 1)
+    return replace(estimator, doubt=estimator.doubt.masked_fill(basis.effective_sizes <= 1, 1))
