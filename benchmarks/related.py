@@ -17,6 +17,7 @@ from benchmarks.tables import show
 from benchmarks.tasks import Split, Task
 from rqda_torch import ImprovedRQDAHead
 from rqda_torch._fitting import pipeline
+from rqda_torch.exceptions import RelatedRowsWarning
 
 _IMAGE_TASKS = ("trash-long-tail", "glass-plastic", "steel-long-tail", "shirt-tshirt", "cat-dog")
 _MOST_ROWS = 5000  # After oversampling. The probe is slow on more.
@@ -31,7 +32,7 @@ def _head(split: Split, groups: np.ndarray | None = None) -> tuple[float, float,
     """The test error and the estimate in %, and whether the head warned of related rows."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         head = ImprovedRQDAHead(*split.sizes).fit(split.x_train, split.y_train, groups=groups)
-    warned = any("related rows" in str(each.message) for each in caught)
+    warned = any(record.category is RelatedRowsWarning for record in caught)
     return 100 * balanced_error(head(split.x_test).numpy(), split.y_test), 100 * head.estimated_error, warned
 
 

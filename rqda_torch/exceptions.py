@@ -1,17 +1,327 @@
-"""Warnings that a program may want to filter or to inspect."""
+"""The warnings of this package. Each is a `UserWarning`, and has its facts as fields.
 
-__all__ = ["UnreadableImagesWarning"]
+Filter them by class, as in `warnings.simplefilter("error", RelatedRowsWarning)`. Their words may change.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from functools import partial
+from typing import Any
+
+__all__ = [
+    "ChangedHeadWarning",
+    "EmptyClassWarning",
+    "EstimateGapWarning",
+    "FallbackWarning",
+    "FewRowsWarning",
+    "FitWarning",
+    "GaussianEstimateWarning",
+    "IgnoredGroupsWarning",
+    "ImageContentWarning",
+    "ImageSizeWarning",
+    "InferredLabelsWarning",
+    "InputWarning",
+    "LearntRowsWarning",
+    "NoEstimateWarning",
+    "NoSignalWarning",
+    "RQDAWarning",
+    "RecallWarning",
+    "RelatedRowsWarning",
+    "SingleGroupWarning",
+    "SkippedInputWarning",
+    "UncalibratedClassWarning",
+    "UnreadableImagesWarning",
+    "UnusedOptionWarning",
+]
 
 
-class UnreadableImagesWarning(UserWarning):
+@dataclass(eq=False)
+class RQDAWarning(UserWarning):
+    """The base of all the warnings here."""
+
+    def __post_init__(self) -> None:
+        self.args = (str(self),)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), **{field.name: getattr(self, field.name) for field in fields(self)}), ()
+
+
+@dataclass(eq=False)
+class FitWarning(RQDAWarning):
+    """A reason to doubt a fit or its estimates. `FitReport.warnings` repeats it, with the classes' names.
+
+    Attributes:
+        classes: The labels or names of the classes that it is about; empty if it is about all.
+        row: What the message calls a row: "row" or "image".
+    """
+
+    classes: Sequence[object] = ()
+    _: KW_ONLY
+    row: str = "row"
+
+    @property
+    def _classes_have(self) -> str:
+        if len(self.classes) == 1:
+            return f"class {self.classes[0]} has"
+        more = f" and {len(self.classes) - 20} more" if len(self.classes) > 20 else ""
+        return f"classes {', '.join(map(str, self.classes[:20]))}{more} have"
+
+
+class EmptyClassWarning(FitWarning):
+    """Some classes have no training rows."""
+
+    def __str__(self) -> str:
+        return f"{self._classes_have} no {self.row}s, and will never be predicted"
+
+
+class SingleGroupWarning(FitWarning):
+    """Some classes have one distinct row or one group, so that nothing of them can be left out."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self._classes_have} only one distinct {self.row} or one group, and will be scored with the "
+            f"pooled covariance. Nothing of it can be left out, so a recall from the training {self.row}s is "
+            "a guess"
+        )
+
+
+@dataclass(eq=False)
+class RelatedRowsWarning(FitWarning):
+    """The fit found rows that are not independent, where no groups said so.
+
+    Attributes:
+        estimated_error: The balanced error that the fit estimates, with those rows allowed for.
+        naive_error: What it would estimate if it took them as independent; NaN if that is unknown.
+    """
+
+    estimated_error: float = math.nan
+    naive_error: float = math.nan
+
+    def __str__(self) -> str:
+        estimates = ""
+        if not math.isnan(self.naive_error):
+            allowed = "NaN" if math.isnan(self.estimated_error) else f"{self.estimated_error:.1%}"
+            estimates = (
+                f"It estimates a balanced error of {allowed}; with the {self.row}s taken as independent, "
+                f"{self.naive_error:.1%}. "
+            )
+        remedy = "Pass groups="
+        if self.row == "image":
+            remedy = "Use group_pattern (--data.group_pattern), or a group column in a labels file,"
+        return (
+            f"{self._classes_have} related {self.row}s, such as near copies, views of one thing, or "
+            f"synthetic {self.row}s. The fit allows for those that it found, but may have missed some. "
+            f"{estimates}{remedy} to say which {self.row}s belong together, and do not oversample: the head "
+            "needs none"
+        )
+
+
+class NoSignalWarning(FitWarning):
+    """The features do not separate the classes."""
+
+    def __str__(self) -> str:
+        return "the features show no signal that separates the classes, so the head follows the priors"
+
+
+@dataclass(eq=False)
+class LearntRowsWarning(FitWarning):
+    """The backbone was trained on the head's training rows, so they look too easy.
+
+    Attributes:
+        recall: The recall that was asked of `set_min_recall`, if the warning comes from there.
+    """
+
+    recall: float | None = None
+
+    def __str__(self) -> str:
+        return ("" if self.recall is None else "the recall cannot be promised: ") + (
+            f"the backbone was trained on the {self.row}s that the head was fitted to, so the estimated "
+            "error and recalls are too optimistic, and the biases may be off. Calibrate on held-out "
+            f"{self.row}s, with head.calibrate or RQDARefitCallback(calibration=loader)"
+        )
+
+
+class NoEstimateWarning(FitWarning):
+    """The rows are too few to tune on, or to estimate an error from."""
+
+    def __str__(self) -> str:
+        return (
+            f"there are too few independent {self.row}s to tune on, so the head uses the nearest class mean, "
+            f"and has no estimate of its error (NaN). Measure it on other {self.row}s"
+        )
+
+
+class UncalibratedClassWarning(FitWarning):
+    """`calibrate` was given no rows of some classes."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self._classes_have} no calibration {self.row}s, so no recall; the estimated error covers the "
+            "others"
+        )
+
+
+class FewRowsWarning(FitWarning):
+    """The estimated error rests on very few independent rows."""
+
+    def __str__(self) -> str:
+        return (
+            f"the estimated error rests on very few independent {self.row}s, so it was moved towards that of "
+            "a guess, and may still be far off"
+        )
+
+
+@dataclass(eq=False)
+class GaussianEstimateWarning(FitWarning):
+    """The estimates of "rmt" and "paper" assume Gaussian classes. Reports have it; `fit` does not issue it.
+
+    Attributes:
+        is_truncated: Whether `max_rank` has changed the rule that they describe.
+    """
+
+    is_truncated: bool = False
+
+    def __str__(self) -> str:
+        return (
+            "these estimates assume Gaussian classes (Theorem 5), and are far too optimistic on real features"
+        ) + (". They describe the rule before max_rank truncated it" if self.is_truncated else "")
+
+
+@dataclass(eq=False)
+class IgnoredGroupsWarning(RQDAWarning):
+    """Groups were passed to an `estimator` that cannot use them."""
+
+    estimator: str
+
+    def __str__(self) -> str:
+        return f'the {self.estimator!r} estimator takes rows to be independent, and ignores groups. Use "loo"'
+
+
+@dataclass(eq=False)
+class RecallWarning(RQDAWarning):
+    """A class has too few rows for the recall that was asked for.
+
+    Attributes:
+        label: The label or name of the class.
+        rows: Its effective number of independent rows.
+        recall: What was asked for.
+        confidence: What was asked for. The rows support `1 - recall**rows` at most.
+    """
+
+    label: object
+    rows: int
+    recall: float
+    confidence: float
+
+    def __str__(self) -> str:
+        return (
+            f"class {self.label} has {self.rows} rows that are independent, which support a recall of "
+            f"{self.recall:.1%} with confidence {1 - self.recall**self.rows:.0%} at most, not "
+            f"{self.confidence:.0%}; using its lowest score"
+        )
+
+
+@dataclass(eq=False)
+class EstimateGapWarning(RQDAWarning):
+    """The `measured` error on a `split` is further from the `estimated` one than chance explains."""
+
+    split: str
+    measured: float
+    estimated: float
+
+    def __str__(self) -> str:
+        cause = "may be easier, or may show the same things as the training images"
+        if self.measured > self.estimated:
+            cause = (
+                "may differ from the training images, or the training images may come in groups, such as "
+                f"several photos of one part (see --data.group_pattern). Trust the {self.split} error"
+            )
+        return (
+            f"the {self.split} error ({self.measured:.1%}) and the estimate ({self.estimated:.1%}) disagree. "
+            f"The {self.split} images {cause}"
+        )
+
+
+@dataclass(eq=False)
+class ImageSizeWarning(RQDAWarning):
+    """The `error` is high, and the backbone sees the photos much smaller than they are.
+
+    Attributes:
+        photos: The height and width of a typical photo.
+        seen: Those that the backbone sees.
+        suggested: Those to try.
+    """
+
+    error: float
+    photos: Sequence[int]
+    seen: Sequence[int]
+    suggested: Sequence[int]
+
+    def __str__(self) -> str:
+        height, width = self.suggested
+        return (
+            f"the error is {self.error:.1%}, and the backbone sees photos of {self.photos[0]:,} × "
+            f"{self.photos[1]:,} pixels at only {self.seen[0]} × {self.seen[1]}. If small details tell the "
+            f"classes apart, try --model.image_size {height}x{width} (image_size=[{height}, {width}]), which "
+            "takes about four times as long"
+        )
+
+
+class ChangedHeadWarning(RQDAWarning):
+    """A report was written for a head that has changed since it was evaluated."""
+
+    def __str__(self) -> str:
+        return "the head has changed since it was evaluated, so the report describes it as it was before"
+
+
+@dataclass(eq=False)
+class UnreadableImagesWarning(RQDAWarning):
     """Some image files were left out. `problems` says what is wrong with each."""
 
-    def __init__(self, problems: list[str]) -> None:
-        super().__init__(problems)
-        self.problems = problems
+    problems: list[str]
+
+    def __post_init__(self) -> None:
+        self.args = (self.problems,)
 
     def __str__(self) -> str:
         others = len(self.problems) - 1
         return f"left out what could not be read: {self.problems[0]}" + (
             f", and {others:,} more" if others else ""
         )
+
+
+@dataclass(eq=False)
+class InputWarning(RQDAWarning):
+    """Something about the files, tables or options of a job.
+
+    Attributes:
+        message: What happened, and what to do about it. It names only the first few subjects.
+        subjects: All the files, folders, lines, columns, groups or options that it is about.
+    """
+
+    message: str
+    subjects: Sequence[object] = ()
+
+    def __str__(self) -> str:
+        return self.message
+
+
+class SkippedInputWarning(InputWarning):
+    """Files, folders or rows of a table were passed over."""
+
+
+class InferredLabelsWarning(InputWarning):
+    """Labels or groups could be read in several ways, and one was chosen."""
+
+
+class ImageContentWarning(InputWarning):
+    """Images may mislead the model: masks, copies across classes or splits, or pixels that it cannot see."""
+
+
+class UnusedOptionWarning(InputWarning):
+    """An option has no effect."""
+
+
+class FallbackWarning(InputWarning):
+    """Something could not be done as usual, and the job went on without it."""

@@ -13,12 +13,13 @@ from rqda_torch._checks import inputs
 from rqda_torch._checks.devices import no_autocast, plain_tensors
 from rqda_torch._fitting import rescoring
 from rqda_torch._fitting.calibration.validation import recalibrate
-from rqda_torch._rule.caveats import LEARNT_ROWS, estimate_caveats
+from rqda_torch._rule.caveats import estimate_caveats
 from rqda_torch._rule.error_estimators import HeldOutEstimator
 from rqda_torch._rule.fit import Fit, Source
 from rqda_torch._rule.recall import allowed_misses
 from rqda_torch._rule.scorer import NEVER
 from rqda_torch._statistics.hashes import content_hash
+from rqda_torch.exceptions import LearntRowsWarning, RecallWarning
 from rqda_torch.report import FitReport, summarise
 
 __all__ = ["ImprovedRQDAHead", "StandardRQDAHead"]
@@ -117,17 +118,12 @@ class ImprovedRQDAHead(QuadraticHead):
                 f"class {label} has no held-out scores to set a recall by; calibrate on some of its rows"
             )
         if fit.source == Source.LEARNT:
-            warnings.warn(f"the recall cannot be promised: {LEARNT_ROWS}", stacklevel=2)
+            warnings.warn(LearntRowsWarning(recall=recall), stacklevel=2)
         margins, order = fit.error_estimator.margins(fit.biases)[mine].sort()
         rows = round(float(fit.error_estimator.rows[position]))
         misses = allowed_misses(rows, recall, confidence)
         if misses < 0:
-            warnings.warn(
-                f"class {label} has {rows} rows that are independent, which support a recall of "
-                f"{recall:.1%} with confidence {1 - recall**rows:.0%} at most, not {confidence:.0%}; "
-                "using its lowest score",
-                stacklevel=2,
-            )
+            warnings.warn(RecallWarning(label, rows, recall, confidence), stacklevel=2)
         lost = fit.error_estimator.weights[mine][order].cumsum(0) <= misses / rows + 1e-12
         shift = 1e-5 - margins[int(lost.sum())]  # The threshold row itself must win, in float32 too.
         with torch.inference_mode(False):

@@ -12,15 +12,12 @@ from rqda_torch._rule.caveats import fit_caveats
 from rqda_torch._rule.error_estimators import HeldOutEstimator
 from rqda_torch._rule.fit import Fit, Source
 from rqda_torch._rule.recall import wilson_interval
+from rqda_torch.exceptions import FitWarning, GaussianEstimateWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["Candidate", "ClassReport", "FitReport"]
-
-_GAUSSIAN_NOTE = (
-    "These estimates assume Gaussian classes (Theorem 5), and are far too optimistic on real features."
-)
 
 
 @dataclass(frozen=True)
@@ -70,10 +67,13 @@ class FitReport:
     max_rank: int | None = None  # Directions that each class kept, if not all.
     # If the fit found related rows: the balanced error that it would estimate if it took them as independent.
     naive_error: float | None = None
+    warnings: tuple[FitWarning, ...] = field(default=(), repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Numbers, strings, lists and dicts, ready for JSON or a logger. What is unknown is None."""
-        return _plain({name: value for name, value in asdict(self).items() if not name.startswith("_")})
+        return _plain(
+            {name: value for name, value in asdict(self).items() if name not in ("_roc", "warnings")}
+        )
 
     def roc_curve(self) -> tuple[list[float], list[float]]:
         """Estimated false and true positive rates, with the rarer of two classes as the positive one."""
@@ -132,12 +132,10 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and math.isnan(value) else value
 
 
-def _notes(fit: Fit, names: Sequence[object]) -> tuple[str, ...]:
-    notes = [f"{caveat[0].upper()}{caveat[1:]}." for caveat in fit_caveats(fit, names)]
+def _notes(fit: Fit, caveats: Sequence[FitWarning]) -> tuple[str, ...]:
+    notes = [f"{text[0].upper()}{text[1:]}." for text in map(str, caveats)]
     if fit.source == Source.CALIBRATION:
         notes.append("The biases and the estimates come from calibration rows.")
-    if fit.estimator != "loo":
-        notes.append(_GAUSSIAN_NOTE + (" They describe the rule before max_rank cut it." if fit.rank else ""))
     return tuple(notes)
 
 
@@ -145,7 +143,9 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
     names = range(len(fit.counts)) if class_names is None else class_names
     if len(names) != len(fit.counts):
         raise ValueError(f"expected {len(fit.counts)} class names, not {len(names)}")
-    errors = fit.class_errors()
+    errors, caveats = fit.class_errors(), fit_caveats(fit, names)
+    if fit.estimator != "loo":
+        caveats.append(GaussianEstimateWarning(is_truncated=bool(fit.rank)))
     rows = (
         fit.error_estimator.rows
         if isinstance(fit.error_estimator, HeldOutEstimator)
@@ -163,8 +163,8 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
     ]
     table = torch.stack([fit.counts, *map(fit.by_label, columns)], 1).tolist()
 
-    last = fit.candidates[:, 0] == fit.candidates[-1, 0]
-    misfit = torch.where(last, (fit.candidates[:, 1] - fit.gammas.max()).abs(), torch.inf)
+    poolings, gammas, _, _ = fit.candidates.T
+    misfit = torch.where(poolings == poolings[-1], (gammas - fit.gammas.max()).abs(), torch.inf)
     chosen = len(misfit) - 1 - int(misfit.flip(0).argmin())
     return FitReport(
         estimator=fit.estimator,
@@ -175,7 +175,8 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
             Candidate(pooling, gamma, loss, error, index == chosen)
             for index, (pooling, gamma, loss, error) in enumerate(fit.candidates.tolist())
         ),
-        notes=_notes(fit, names),
+        notes=_notes(fit, caveats),
+        warnings=tuple(caveats),
         max_rank=int(fit.rank) or None,
         naive_error=None if math.isnan(naive := fit.naive_error()) else naive,
         _roc=_roc_curve(fit) if len(fit.counts) == 2 else None,

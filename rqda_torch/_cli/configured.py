@@ -18,6 +18,7 @@ from rqda_torch._photos import summary
 from rqda_torch._photos.embedding import is_spawned
 from rqda_torch._photos.signals import KeepSigterm
 from rqda_torch._photos.writing import writable
+from rqda_torch.exceptions import FitWarning, UnusedOptionWarning
 from rqda_torch.lightning.data import ImageFolderData
 
 
@@ -41,9 +42,17 @@ class ConfiguredCLI(BaseCLI):
                 f"there is no data: pass {wanted.get(str(self.subcommand), f'--data.{split}_dir FOLDER')}"
             )
         if options.cache is not None:
-            warnings.warn("--cache is not used: only rqda-torch fit FOLDER keeps embeddings", stacklevel=1)
+            warnings.warn(
+                UnusedOptionWarning(
+                    "--cache is not used: only rqda-torch fit FOLDER keeps embeddings", ["cache"]
+                ),
+                stacklevel=1,
+            )
         if "output" in self.typed and self.subcommand in ("validate", "test"):
-            warnings.warn(f"--output is not used: {self.subcommand} prints its result", stacklevel=1)
+            warnings.warn(
+                UnusedOptionWarning(f"--output is not used: {self.subcommand} prints its result", ["output"]),
+                stacklevel=1,
+            )
 
     @override
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
@@ -81,7 +90,7 @@ class ConfiguredCLI(BaseCLI):
         if (output := self.checkpoint_output) is not None:
             writable(output)
         # The report repeats the head's warnings, with the names of the classes.
-        warnings.filterwarnings("ignore", "(?!.*ignores groups)", module="rqda_torch._fitting")
+        warnings.simplefilter("ignore", FitWarning)
 
     def after_fit(self) -> None:
         saved = getattr(self.trainer.checkpoint_callback, "best_model_path", None)
@@ -94,8 +103,8 @@ class ConfiguredCLI(BaseCLI):
         if tally is not None and tally.any():
             measured = [summary.Measurement("val", *tally.cpu())]
             print(summary.headlines(report, measured)[0], flush=True)
-            for message in summary.disagreements(report, measured):
-                warnings.warn(message, stacklevel=1)
+            for warning in summary.disagreements(report, measured):
+                warnings.warn(warning, stacklevel=1)
         elif (error := self.trainer.callback_metrics.get("val/balanced_error")) is not None:
             print(f"Validation error {float(error):.1%}")  # Only this comes back from a spawned process.
         print(report)

@@ -13,6 +13,7 @@ from typing_extensions import override
 from rqda_torch._photos.heat_maps import Explainer
 from rqda_torch._photos.writing import replacing, writable
 from rqda_torch._vision.pixels import UnreadableImageError
+from rqda_torch.exceptions import InputWarning
 from rqda_torch.lightning.data import ImageFolderData
 
 _SUFFIX = ".heat.jpg"  # So that no photo is ever overwritten.
@@ -31,8 +32,11 @@ class OverlayWriter(Callback):
             raise ValueError("--heat_maps needs image files: pass --images FOLDER")
         if self.folder.resolve().is_relative_to(Path(str(data.predict_dir)).expanduser().resolve()):
             warnings.warn(
-                f"the heat maps go among the images, so a later run will read them too, unless it has "
-                f"--data.exclude '*{_SUFFIX}'",
+                InputWarning(
+                    f"the heat maps go among the images, so a later run will read them too, unless it has "
+                    f"--data.exclude '*{_SUFFIX}'",
+                    ["heat_maps"],
+                ),
                 stacklevel=1,
             )
         loader: Any = trainer.predict_dataloaders

@@ -18,6 +18,7 @@ from rqda_torch._cli.operating_point import OperatingPoint
 from rqda_torch._photos import defaults as photo_defaults
 from rqda_torch._vision import transformers_checkpoints
 from rqda_torch._vision.files import counted
+from rqda_torch.exceptions import UnusedOptionWarning
 from rqda_torch.lightning.data import ImageFolderData
 from rqda_torch.lightning.module import ImageClassifier
 
@@ -101,7 +102,10 @@ class BaseCLI(LightningCLI):
             return self.options.output
         if "output" in self.typed:
             warnings.warn(
-                f"--output {self.options.output} is not used: fit writes a checkpoint", stacklevel=1
+                UnusedOptionWarning(
+                    f"--output {self.options.output} is not used: fit writes a checkpoint", ["output"]
+                ),
+                stacklevel=1,
             )
         return None
 
@@ -145,7 +149,12 @@ class BaseCLI(LightningCLI):
             if is_typed and name == "priors":
                 self.operating_point.priors = asked
             elif (is_typed or asked != default) and not _agrees(name, asked, saved[name]):
-                warnings.warn(f"model.{name} is not used: the checkpoint has its own", stacklevel=1)
+                warnings.warn(
+                    UnusedOptionWarning(
+                        f"model.{name} is not used: the checkpoint has its own", [f"model.{name}"]
+                    ),
+                    stacklevel=1,
+                )
             options.model[name] = saved[name]
         if refits:  # There is no training to resume. Only the backbone is taken.
             self.checkpoint, options.ckpt_path = checkpoint, None

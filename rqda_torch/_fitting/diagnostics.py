@@ -3,8 +3,9 @@
 import warnings
 
 from rqda_torch._fitting.training_set import TrainingSet
-from rqda_torch._rule.caveats import fit_caveats, named
+from rqda_torch._rule.caveats import fit_caveats
 from rqda_torch._rule.fit import Fit
+from rqda_torch.exceptions import IgnoredGroupsWarning
 
 
 def check_classes(data: TrainingSet, estimator: str) -> None:
@@ -18,17 +19,15 @@ def check_classes(data: TrainingSet, estimator: str) -> None:
             "A fit needs at least two classes"
         )
     if estimator != "loo" and (lone := data.labels[data.classes.lengths == 1].tolist()):
+        others = f" (so do {len(lone) - 1} more: {lone[1:20]})" if lone[1:] else ""
         raise ValueError(
-            f"{named(lone)} only one distinct row, and the {estimator!r} estimator needs two to estimate a "
-            'covariance. Add rows, or use ImprovedRQDAHead with estimator="loo"'
+            f"class {lone[0]} has only one distinct row{others}, and the {estimator!r} estimator needs two "
+            'to estimate a covariance. Add rows, or use ImprovedRQDAHead with estimator="loo"'
         )
 
 
 def warn_about(fit: Fit, data: TrainingSet) -> None:
-    messages = fit_caveats(fit, range(len(fit.counts)))
+    for caveat in fit_caveats(fit, range(len(fit.counts))):
+        warnings.warn(caveat, stacklevel=2)
     if fit.estimator != "loo" and data.group_hashes.any():
-        messages.append(
-            f'the {fit.estimator!r} estimator takes rows to be independent, and ignores groups. Use "loo"'
-        )
-    for message in messages:
-        warnings.warn(message, UserWarning, stacklevel=2)
+        warnings.warn(IgnoredGroupsWarning(fit.estimator), stacklevel=2)

@@ -12,6 +12,8 @@ from pathlib import Path
 
 import platformdirs
 
+from rqda_torch.exceptions import FallbackWarning
+
 _DIGEST_BYTES = 32
 _LIMIT_VARIABLE, _USUAL_LIMIT = "RQDA_TORCH_CACHE_GB", 10.0
 _OWN_FILES = "[0-9a-f]" * 32 + ".sqlite"
@@ -70,7 +72,12 @@ class Cache:
 
         if values and self._is_writable and self._attempt(insert) and (error := self._attempt(insert)):
             self._is_writable = False
-            warnings.warn(f"cannot keep the embeddings in {self._path.parent}: {error}", stacklevel=1)
+            warnings.warn(
+                FallbackWarning(
+                    f"cannot keep the embeddings in {self._path.parent}: {error}", [self._path.parent]
+                ),
+                stacklevel=1,
+            )
 
     def trim(self) -> None:
         """Down to the size limit, least recently used first: the files of other recipes, then own entries."""

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import torch
 
+from rqda_torch.exceptions import FallbackWarning
+
 T = TypeVar("T")
 
 BEST_BACKBONE, FAST_BACKBONE = "facebook/dinov2-small", "timm/resnet18.a1_in1k"
@@ -34,5 +36,10 @@ def build(make: Callable[..., T], backbone: str, settings: dict[str, Any]) -> T:
         try:
             return make(BEST_BACKBONE, **settings)
         except (ImportError, OSError) as error:
-            warnings.warn(f"using {FAST_BACKBONE}, which makes more mistakes, because {error}", stacklevel=1)
+            warnings.warn(
+                FallbackWarning(
+                    f"using {FAST_BACKBONE}, which makes more mistakes, because {error}", ["backbone"]
+                ),
+                stacklevel=1,
+            )
     return make(FAST_BACKBONE, **settings)

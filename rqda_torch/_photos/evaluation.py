@@ -106,7 +106,7 @@ def evaluate(
     model = Model(chosen.backbone, head, prepare, names, images.unfamiliar_above)
     return Evaluation(
         report,
-        [*cautions, *notes],
+        [*map(str, cautions), *notes],
         unreadable,
         measurements=measurements,
         images=images,

@@ -3,9 +3,8 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
-_PACKAGE = Path(__file__).parents[1]
+from rqda_torch.exceptions import RQDAWarning
 
 
 @contextmanager
@@ -17,6 +16,6 @@ def noting(notes: list[str]) -> Iterator[None]:
             yield
     finally:
         for each in {str(each.message): each for each in caught}.values():
-            if Path(each.filename).is_relative_to(_PACKAGE) and str(each.message) not in notes:
+            if isinstance(each.message, RQDAWarning) and str(each.message) not in notes:
                 notes.append(str(each.message))
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)

@@ -3,8 +3,10 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
+from rqda_torch.exceptions import RecallWarning
 from rqda_torch.head import ImprovedRQDAHead
 
 
@@ -32,7 +34,6 @@ class RecallTarget(NamedTuple):
             raise ValueError(f"min_recall needs more independent images of {self.name!r}")
         with warnings.catch_warnings(record=True, action="always") as caught:
             head.set_min_recall(self.recall, self.label)
-        for each in caught:
-            warnings.warn(
-                str(each.message).replace(f"class {self.label}", f"class {self.name}"), stacklevel=1
-            )
+        for warning in (record.message for record in caught):
+            named = replace(warning, label=self.name) if isinstance(warning, RecallWarning) else warning
+            warnings.warn(named, stacklevel=1)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from rqda_torch._photos import embedding, features, folds, multiple_instance
 from rqda_torch._photos.patch_store import PatchLayout, PatchStore
 from rqda_torch._vision.preprocessing import Preprocessing
+from rqda_torch.exceptions import FallbackWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.vision import PooledStages
 
@@ -34,8 +35,11 @@ def open_store(
     layout = PatchLayout.of(backbone, prepare.shape)
     if wanted is None and (size := images * layout.record_bytes) > _MOST_BYTES:
         warnings.warn(
-            f"the features that find small defects were not tried, since they need {size / 1e9:,.0f} GB of "
-            "temporary files. To use them, pass patches=True (--model.patches true)",
+            FallbackWarning(
+                f"the features that find small defects were not tried, since they need {size / 1e9:,.0f} GB "
+                "of temporary files. To use them, pass patches=True (--model.patches true)",
+                ["patches"],
+            ),
             stacklevel=1,
         )
         return None
@@ -59,7 +63,10 @@ def add_patches(
     if (learnt := multiple_instance.learn(store, len(pooled.features), labels, ids)) is None:
         if is_forced:
             warnings.warn(
-                "there are no patch features: they need two classes with several unrelated images each",
+                FallbackWarning(
+                    "there are no patch features: they need two classes with several unrelated images each",
+                    ["patches"],
+                ),
                 stacklevel=1,
             )
         return pooled

@@ -19,7 +19,7 @@ from rqda_torch._vision.files import counted, some
 from rqda_torch._vision.items import Item, groups_of, labels_of
 from rqda_torch._vision.preprocessing import Preprocessing
 from rqda_torch._vision.sources import SPLIT_NAMES, ImageSources
-from rqda_torch.exceptions import UnreadableImagesWarning
+from rqda_torch.exceptions import FitWarning, UnreadableImagesWarning
 from rqda_torch.head import ImprovedRQDAHead
 
 _log = logging.getLogger("rqda_torch")
@@ -59,7 +59,7 @@ def fit(job: Job, machine: embedding.Machine) -> Evaluation:
 
         def fit_head(rows: Tensor) -> ImprovedRQDAHead:
             with warnings.catch_warnings():  # The evaluation repeats them, with the names of the classes.
-                warnings.filterwarnings("ignore", "(?!.*ignores groups)", module="rqda_torch._fitting")
+                warnings.simplefilter("ignore", FitWarning)
                 return job.new_head(names, rows.shape[1]).fit(rows, labels, groups=groups)
 
         with noting(notes):

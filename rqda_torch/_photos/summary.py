@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from rqda_torch._rule.recall import wilson_interval
 from rqda_torch._vision.files import counted
 from rqda_torch._vision.items import Item, groups_of
 from rqda_torch._vision.preprocessing import LARGEST_SIZE
+from rqda_torch.exceptions import EstimateGapWarning, ImageSizeWarning, RQDAWarning
 from rqda_torch.report import FitReport
 
 _MOST_CLASSES = 30
@@ -78,28 +79,24 @@ def estimated_error(report: FitReport) -> float:
     return float(1 - _estimated_recalls(report).nanmean())
 
 
-def cautions(report: FitReport, measurements: Sequence[Measurement]) -> list[str]:
-    """The head's notes speak of rows and of its own arguments, so they are reworded."""
-    remedy = "Use group_pattern (--data.group_pattern), or a group column in a labels file,"
-    notes = [note.replace("Pass groups=", remedy) for note in report.notes]
-    notes = [note.replace(" rows", " images").replace(" row ", " image ") for note in notes]
-    return [*disagreements(report, measurements), *notes]
+def cautions(report: FitReport, measurements: Sequence[Measurement]) -> list[RQDAWarning]:
+    """The reasons to doubt the errors, with the head's warnings put in terms of images."""
+    return [
+        *disagreements(report, measurements),
+        *(replace(warning, row="image") for warning in report.warnings),
+    ]
 
 
 def size_advice(
     report: FitReport, measurements: Sequence[Measurement], photos: Sequence[int], seen: Sequence[int]
-) -> list[str]:
+) -> list[ImageSizeWarning]:
     """A warning if the error is high and the height and width of `photos` are far above those `seen`."""
     error = measurements[0].error if measurements else estimated_error(report)
     if not (error >= _HIGH_ERROR and math.prod(photos) >= _MUCH_LARGER * math.prod(seen)):
         return []
     scale = math.sqrt(_MUCH_LARGER * math.prod(seen) / math.prod(photos))
-    height, width = (min(max(round(side * scale / 32), 1) * 32, LARGEST_SIZE) for side in photos)
-    return [
-        f"the error is {error:.1%}, and the backbone sees photos of {photos[0]:,} × {photos[1]:,} pixels at "
-        f"only {seen[0]} × {seen[1]}. If small details tell the classes apart, try --model.image_size "
-        f"{height}x{width} (image_size=[{height}, {width}]), which takes about four times as long"
-    ]
+    suggested = [min(max(round(side * scale / 32), 1) * 32, LARGEST_SIZE) for side in photos]
+    return [ImageSizeWarning(error, photos, seen, suggested)]
 
 
 def headlines(report: FitReport, measurements: Sequence[Measurement]) -> list[str]:
@@ -118,11 +115,11 @@ def headlines(report: FitReport, measurements: Sequence[Measurement]) -> list[st
     return [*lines, f"Estimated error {estimate:.1%}, from the training images, {how}"]
 
 
-def disagreements(report: FitReport, measurements: Sequence[Measurement]) -> list[str]:
+def disagreements(report: FitReport, measurements: Sequence[Measurement]) -> list[EstimateGapWarning]:
     """A warning for each measured error that is further from the estimate than chance explains."""
     recalls = _estimated_recalls(report)
     independent = recalls.new_tensor([row.effective_rows for row in report.classes])
-    messages = []
+    gaps = []
     for each in measurements:
         both = (each.rows > 0) & ~recalls.isnan() & (independent > 0)
         if not both.any():
@@ -131,17 +128,8 @@ def disagreements(report: FitReport, measurements: Sequence[Measurement]) -> lis
         variances = _variance(each.recalls, each.rows) + _variance(recalls, independent)
         if abs(measured - estimated) <= max(_LEAST_GAP, 2 * float(variances[both].sum().sqrt() / both.sum())):
             continue
-        split = each.title.lower()
-        cause = (
-            f"The {split} images may differ from the training images, or the training images may come in "
-            f"groups, such as several photos of one part (see --data.group_pattern). Trust the {split} error"
-            if measured > estimated
-            else f"The {split} images may be easier, or may show the same things as the training images"
-        )
-        messages.append(
-            f"the {split} error ({measured:.1%}) and the estimate ({estimated:.1%}) disagree. {cause}"
-        )
-    return messages
+        gaps.append(EstimateGapWarning(each.title.lower(), measured, estimated))
+    return gaps
 
 
 def recall_table(report: FitReport, measurements: Sequence[Measurement]) -> list[list[str]]:

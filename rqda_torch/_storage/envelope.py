@@ -40,6 +40,10 @@ def with_saved_dtypes(entries: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return restored
 
 
+class DamagedStateError(ValueError):
+    """An entry of a saved state is missing, or fails its checksum."""
+
+
 class SealedState:
     """Reads what `seal` wrote. An entry that is missing or has changed raises a ValueError that names it."""
 
@@ -79,5 +83,5 @@ class SealedState:
             raise self._damaged(name, "is missing" if value is None else "is not a tensor")
         return value.as_subclass(Tensor)
 
-    def _damaged(self, name: str, fault: str) -> ValueError:
-        return ValueError(f"the saved {self._what} is damaged: the entry {name!r} {fault}")
+    def _damaged(self, name: str, fault: str) -> DamagedStateError:
+        return DamagedStateError(f"the saved {self._what} is damaged: the entry {name!r} {fault}")

@@ -9,7 +9,13 @@ from torch import Tensor, nn
 from rqda_torch._checks.devices import float64_device, plain_tensors
 from rqda_torch._rule.fit import Fit
 from rqda_torch._rule.scorer import Scorer
-from rqda_torch._storage.envelope import FORMAT_VERSION, SealedState, seal, with_saved_dtypes
+from rqda_torch._storage.envelope import (
+    FORMAT_VERSION,
+    DamagedStateError,
+    SealedState,
+    seal,
+    with_saved_dtypes,
+)
 from rqda_torch._storage.head import NAMES, read_fit, write_fit
 from rqda_torch._storage.inbox import Inbox
 from rqda_torch._storage.migrations import head_entries
@@ -145,7 +151,7 @@ class FitModule(nn.Module):
                 saved = SealedState(own, "head")
                 fit = self._open(saved)
             except ValueError as error:
-                advice = f". {ADVICE}" if "damaged" in str(error) else ""
+                advice = f". {ADVICE}" if isinstance(error, DamagedStateError) else ""
                 error_msgs.append(f"{prefix.rstrip('.') or type(self).__name__}: {error}{advice}")
                 return
             if self._device.type == "meta" and local_metadata.get("assign_to_params_buffers"):

@@ -12,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rqda_torch.exceptions import FallbackWarning
+
 ADVICE = (
     "A head cannot be averaged, or copied entry by entry. Average the other weights, then refit the head on "
     "the features of the averaged model. To copy a head, use load_state_dict"
@@ -36,7 +38,7 @@ class Snapshot(Tensor):
     ) -> Any:
         name = getattr(func, "__name__", "")
         if name in _BLENDS and len(args) > 1 and _holds_snapshot(args[0]) and _holds_snapshot(args[1]):
-            warnings.warn(f"the head was left as it was. {ADVICE}", stacklevel=2)
+            warnings.warn(FallbackWarning(f"the head was left as it was. {ADVICE}"), stacklevel=2)
             if isinstance(args[0], Tensor):
                 return args[0]
             others = [pair for pair in zip(*args[:2], strict=True) if not isinstance(pair[0], cls)]

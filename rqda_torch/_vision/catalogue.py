@@ -11,6 +11,7 @@ from rqda_torch._vision.files import counted, find_files, is_image, keep_images,
 from rqda_torch._vision.items import Item
 from rqda_torch._vision.layout import Layout, flag, matched
 from rqda_torch._vision.locating import Locator
+from rqda_torch.exceptions import InferredLabelsWarning
 
 
 def read(source: Path, layout: Layout, is_training: bool) -> list[Item]:
@@ -90,8 +91,11 @@ def _with_groups(items: list[Item], root: Path, pattern: str) -> list[Item]:
     names = matched("group_pattern", pattern, paths)
     if unmatched := [path for path, name in zip(paths, names, strict=True) if not name]:
         warnings.warn(
-            f"group_pattern does not match {counted(unmatched, 'image')}, which each count alone: "
-            f"{some(unmatched)}",
+            InferredLabelsWarning(
+                f"group_pattern does not match {counted(unmatched, 'image')}, which each count alone: "
+                f"{some(unmatched)}",
+                unmatched,
+            ),
             stacklevel=2,
         )
     return [replace(item, group=name) for item, name in zip(items, names, strict=True)]
@@ -109,8 +113,11 @@ def _with_copies_grouped(items: list[Item]) -> list[Item]:
     if not (shared := [name for name, count in copies.items() if count > 1]):
         return items
     warnings.warn(
-        f"by their names, some images are augmented copies of {counted(shared, 'original')}, so "
-        f"each set is left out together. To turn that off, set {flag('group_column')} to none",
+        InferredLabelsWarning(
+            f"by their names, some images are augmented copies of {counted(shared, 'original')}, so "
+            f"each set is left out together. To turn that off, set {flag('group_column')} to none",
+            shared,
+        ),
         stacklevel=2,
     )
     return [replace(item, group=name) for item, name in zip(items, originals, strict=True)]

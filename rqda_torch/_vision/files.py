@@ -13,6 +13,7 @@ from pathlib import Path
 from PIL import Image
 
 from rqda_torch._vision.pixels import HEIF_SUFFIXES
+from rqda_torch.exceptions import SkippedInputWarning, UnusedOptionWarning
 
 # Pillow knows these, but they are drawings, films or tables, and some would start another program.
 _NOT_PHOTOS = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "PDF", "WMF"}
@@ -37,14 +38,20 @@ class Patterns:
             for pattern in patterns:
                 hits = {path for path, name in names.items() if fnmatchcase(name, f"*/{pattern.lower()}")}
                 if not (hits or quietly):
-                    warnings.warn(f"the pattern {pattern!r} matches no file in {root}", stacklevel=2)
+                    warnings.warn(
+                        UnusedOptionWarning(f"the pattern {pattern!r} matches no file in {root}", [pattern]),
+                        stacklevel=2,
+                    )
                 found |= hits
             return found
 
         kept = (matching(self.include) if self.include else set(paths)) - matching(self.exclude)
         if len(kept) < len(names) and not quietly:
             left = [path for path in paths if path not in kept]
-            warnings.warn(f"the patterns leave out {counted(left, 'file')}: {some(left)}", stacklevel=2)
+            warnings.warn(
+                SkippedInputWarning(f"the patterns leave out {counted(left, 'file')}: {some(left)}", left),
+                stacklevel=2,
+            )
         return [path for path in paths if path in kept]
 
 
@@ -81,8 +88,11 @@ def keep_images(files: list[Path]) -> list[Path]:
     if others := sorted(set(files) - set(images)):
         kinds = Counter(path.suffix.lower() or "without an extension" for path in others).most_common()
         warnings.warn(
-            f"skipped {counted(others, 'file')} that Pillow does not know as images "
-            f"({some([f'{count:,} {kind}' for kind, count in kinds], 6)}): {some(others)}",
+            SkippedInputWarning(
+                f"skipped {counted(others, 'file')} that Pillow does not know as images "
+                f"({some([f'{count:,} {kind}' for kind, count in kinds], 6)}): {some(others)}",
+                others,
+            ),
             stacklevel=2,
         )
     return images

@@ -12,6 +12,7 @@ from rqda_torch._vision.folders import Reading
 from rqda_torch._vision.items import Item
 from rqda_torch._vision.layout import Layout, flag
 from rqda_torch._vision.locating import Locator
+from rqda_torch.exceptions import InferredLabelsWarning
 
 
 @dataclass
@@ -85,12 +86,20 @@ def combine(root: Path, folders: Reading, listed: Listed) -> list[Item]:
         items = _from_folders(folders, listed, dict(pairs) if are_classes else {})
         if has_training and not are_classes:
             warnings.warn(
-                f"the folders give the classes. To take them from {some(listed.sources)}, name the "
-                f"column with {flag('label_column')}",
+                InferredLabelsWarning(
+                    f"the folders give the classes. To take them from {some(listed.sources)}, name the "
+                    f"column with {flag('label_column')}",
+                    listed.sources,
+                ),
                 stacklevel=2,
             )
         if listed.problems:
-            warnings.warn(f"the folders give the classes, since {some(listed.problems)}", stacklevel=2)
+            warnings.warn(
+                InferredLabelsWarning(
+                    f"the folders give the classes, since {some(listed.problems)}", listed.problems
+                ),
+                stacklevel=2,
+            )
     return [replace(item, group=item.group or listed.groups.get(item.path)) for item in items]
 
 
@@ -109,7 +118,11 @@ def _from_tables(root: Path, folders: Reading, listed: Listed) -> list[Item]:
     if unlisted or folders.items:
         skipped = f"; skipped {counted(unlisted, 'image')} without a label there: {some(unlisted)}"
         warnings.warn(
-            f"the labels come from {some(listed.sources)}{skipped if unlisted else ''}", stacklevel=2
+            InferredLabelsWarning(
+                f"the labels come from {some(listed.sources)}{skipped if unlisted else ''}",
+                [*listed.sources, *unlisted],
+            ),
+            stacklevel=2,
         )
     return items
 
@@ -129,8 +142,11 @@ def _from_folders(folders: Reading, listed: Listed, folder_of: dict[str, str]) -
     ):
         moved = [item.path for item in items if rows.get(item.path, item).label in names - {item.label}]
         warnings.warn(
-            f"the folders give the classes, though {some(listed.sources)} puts {counted(moved, 'image')} in "
-            f"another: {some(moved)}. To use the table, pass it",
+            InferredLabelsWarning(
+                f"the folders give the classes, though {some(listed.sources)} puts "
+                f"{counted(moved, 'image')} in another: {some(moved)}. To use the table, pass it",
+                moved,
+            ),
             stacklevel=2,
         )
     has_splits = any(item.split != "train" for item in items)

@@ -10,6 +10,7 @@ from rqda_torch._vision.files import counted, is_visible, relative, some
 from rqda_torch._vision.items import Item
 from rqda_torch._vision.layout import flag, matched
 from rqda_torch._vision.text import composed
+from rqda_torch.exceptions import InferredLabelsWarning, SkippedInputWarning
 
 _BY_FIRST_FOLDER, _BY_LAST_FOLDER = "'^([^/]+)/'", "'([^/]+)/[^/]+$'"
 _WRAPPERS = {"images", "data"}  # Between a split and its classes. So may be the split's name again.
@@ -20,7 +21,9 @@ class Reading:
     items: list[Item]
     strays: list[Path]  # Images without a class
     parents: list[Path]  # The folders that hold the class folders
-    doubt: ValueError | UserWarning | None = None  # Raised or issued if no table settles the matter.
+    doubt: ValueError | InferredLabelsWarning | None = (
+        None  # Raised or issued if no table settles the matter.
+    )
 
     def accept(self) -> list[Item]:
         """The items, after saying what was passed over."""
@@ -30,13 +33,21 @@ class Reading:
             warnings.warn(self.doubt, stacklevel=2)
         if self.strays:
             skipped = counted(self.strays, "image")
-            warnings.warn(f"skipped {skipped} in no class folder: {some(self.strays)}", stacklevel=2)
+            warnings.warn(
+                SkippedInputWarning(
+                    f"skipped {skipped} in no class folder: {some(self.strays)}", self.strays
+                ),
+                stacklevel=2,
+            )
         used = {
             each for folder in {item.path.parent for item in self.items} for each in (folder, *folder.parents)
         }
         if empty := [each for parent in self.parents for each in _subfolders(parent) if each not in used]:
             warnings.warn(
-                f"skipped {counted(empty, 'class folder')} without images: {some(empty)}", stacklevel=2
+                SkippedInputWarning(
+                    f"skipped {counted(empty, 'class folder')} without images: {some(empty)}", empty
+                ),
+                stacklevel=2,
             )
         return self.items
 
@@ -95,7 +106,7 @@ def _unwrapped(folder: Path, images: list[Path], is_training: bool) -> Path:
 
 def _splits(
     top: Path, below: dict[str, list[Path]]
-) -> tuple[dict[str, str], ValueError | UserWarning | None]:
+) -> tuple[dict[str, str], ValueError | InferredLabelsWarning | None]:
     """The split of each folder that is one, and why that may be wrong. Among buses, "train" is a class."""
     inner = {name: {*_by_folder(top / name, paths)} for name, paths in below.items()}
     splits = {each.name: split for each in _subfolders(top) if (split := split_of(each.name))}
@@ -128,7 +139,7 @@ def _splits(
         and len(shared := sorted(set.intersection(*inner.values()) | set.intersection(*last))) > 1
     ):
         found = f"{some([*below], 6)} are taken as the classes, though each has the folders {some(shared)}"
-        return {}, UserWarning(f"in {top}, {found}. {settle}")
+        return {}, InferredLabelsWarning(f"in {top}, {found}. {settle}", [top])
     return {}, None
 
 

@@ -15,6 +15,7 @@ from rqda_torch._vision.layout import Layout, flag
 from rqda_torch._vision.locating import Locator
 from rqda_torch._vision.tables import Table
 from rqda_torch._vision.text import composed
+from rqda_torch.exceptions import InferredLabelsWarning, SkippedInputWarning
 
 
 def read(path: Path, layout: Layout) -> list[Item]:
@@ -39,7 +40,11 @@ def labelled(table: Table, columns: Columns, layout: Layout, locator: Locator, s
     labels = [_label(table, columns, row) for row in table.rows]
     if unlabelled := [line for (line, _), label in zip(table.rows, labels, strict=True) if not label]:
         warnings.warn(
-            f"{table.path}: skipped {counted(unlabelled, 'row')} without a label, on line {some(unlabelled)}",
+            SkippedInputWarning(
+                f"{table.path}: skipped {counted(unlabelled, 'row')} without a label, on line "
+                f"{some(unlabelled)}",
+                unlabelled,
+            ),
             stacklevel=2,
         )
     kept = replace(table, rows=[row for row, label in zip(table.rows, labels, strict=True) if label])
@@ -72,8 +77,11 @@ def groups(table: Table, columns: Columns, layout: Layout) -> list[str | None]:
         if layout.group_pattern is not None:
             return [None] * len(table.rows)
         warnings.warn(
-            f"{table.path}: images with the same {heading} are taken to be related, and are left out "
-            f"together. {flag('group_column')} names another column, or none",
+            InferredLabelsWarning(
+                f"{table.path}: images with the same {heading} are taken to be related, and are left out "
+                f"together. {flag('group_column')} names another column, or none",
+                [heading],
+            ),
             stacklevel=2,
         )
     return [None if cell in NO_VALUE else composed(cell) for cell in table.column(columns.group)]
@@ -90,7 +98,10 @@ def merged(items: list[Item], source: Path) -> list[Item]:
     ]
     if len(distinct := list(dict.fromkeys(items))) < len(items):
         warnings.warn(
-            f"{source}: skipped {counted(len(items) - len(distinct), 'repeated row')}", stacklevel=2
+            SkippedInputWarning(
+                f"{source}: skipped {counted(len(items) - len(distinct), 'repeated row')}", [source]
+            ),
+            stacklevel=2,
         )
     return distinct
 
@@ -109,8 +120,12 @@ def _say_what_is_used(table: Table, columns: Columns, layout: Layout) -> None:
     if (unused or columns.is_guess) and layout.label_column is None:
         rest = f", and the columns {unused} are not used" if unused else ""
         warnings.warn(
-            f"{table.path}: the labels come from {some([table.header[index] for index in columns.labels])}"
-            f"{rest}. To choose, pass {flag('label_column')} or {flag('group_column')}",
+            InferredLabelsWarning(
+                f"{table.path}: the labels come from "
+                f"{some([table.header[index] for index in columns.labels])}"
+                f"{rest}. To choose, pass {flag('label_column')} or {flag('group_column')}",
+                [table.path],
+            ),
             stacklevel=2,
         )
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from rqda_torch._vision import catalogue, survey
 from rqda_torch._vision.items import Item
 from rqda_torch._vision.layout import Layout
+from rqda_torch.exceptions import SkippedInputWarning
 
 SPLIT_NAMES = ("train", "val", "test")
 
@@ -55,7 +56,12 @@ class ImageSources:
             own = getattr(self, f"{split}_dir")
             listed = [] if self.train_dir is None else self._listing(self.train_dir)
             if own not in (None, self.train_dir) and any(item.split == split for item in listed):
-                warnings.warn(f"{split}_dir replaces the {split} images of {self.train_dir}", stacklevel=2)
+                warnings.warn(
+                    SkippedInputWarning(
+                        f"{split}_dir replaces the {split} images of {self.train_dir}", [f"{split}_dir"]
+                    ),
+                    stacklevel=2,
+                )
         survey.warn_about_labels([item for split in SPLIT_NAMES for item in self.items(split)])
 
     def surveyed(self, paths: Sequence[Path]) -> survey.Survey:

@@ -15,6 +15,7 @@ from rqda_torch._vision import conventions, pixels
 from rqda_torch._vision.files import counted, some
 from rqda_torch._vision.items import Item
 from rqda_torch._vision.preprocessing import Preprocessing
+from rqda_torch.exceptions import ImageContentWarning
 
 T = TypeVar("T")
 
@@ -56,12 +57,14 @@ class Survey:
         if self.paged:
             _warn(
                 f"only the first page is read of {counted(self.paged, 'file')} with several: "
-                f"{some(self.paged)}"
+                f"{some(self.paged)}",
+                self.paged,
             )
         if is_training and self.ratio >= _OBLONG and prepare.crop_mode == "center":
             _warn(
                 f"the centre crop hides over {1 - 1 / self.ratio:.0%} of a typical image. To see all of it, "
-                "use rqda-torch fit FOLDER, or --model.preprocessing '{crop_mode: whole}'"
+                "use rqda-torch fit FOLDER, or --model.preprocessing '{crop_mode: whole}'",
+                ["preprocessing"],
             )
         if (ends := self.value_range) is not None:
             black, white = prepare.levels or (0, 1 if ends[1] <= 1 else 65535)
@@ -70,7 +73,8 @@ class Survey:
                 _warn(
                     f"the values of {counted(self.deep, 'image')} of more than 8 bits run from {ends[0]:g} "
                     f"to {ends[1]:g}, but the model reads {black:g} as black and {white:g} as white: "
-                    f"{some(self.deep)}"
+                    f"{some(self.deep)}",
+                    self.deep,
                 )
 
 
@@ -81,7 +85,8 @@ def warn_about_labels(items: Sequence[Item]) -> None:
         _warn(
             f"{counted(twins, 'image')} with a namesake, such as {twins[0][0]} and {twins[0][1]}. If "
             "these are masks, leave them out with --data.exclude or --data.include, such as --data.include "
-            "'*.jpg' or --data.exclude 'masks/*'"
+            "'*.jpg' or --data.exclude 'masks/*'",
+            twins,
         )
     copies = [
         same
@@ -91,12 +96,13 @@ def warn_about_labels(items: Sequence[Item]) -> None:
     for field, problem in (("label", "in more than one class"), ("split", "in more than one split")):
         mixed = [same for same in copies if len({getattr(item, field) for item in same}) > 1]
         if listed := [" = ".join(str(item.path) for item in same) for same in mixed]:
-            _warn(f"found {counted(listed, 'file')} {problem}: {some(listed, 10)}")
+            _warn(f"found {counted(listed, 'file')} {problem}: {some(listed, 10)}", listed)
     groups = _sharing(items, lambda item: item.group)
     if leaks := [same[0].group for same in groups if {"train"} < {item.split for item in same}]:
         _warn(
             f"found {counted(leaks, 'group')} with images both for training and held out, so the measured "
-            f"error is too low: {some(leaks)}"
+            f"error is too low: {some(leaks)}",
+            leaks,
         )
 
 
@@ -126,5 +132,5 @@ def _sharing(things: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]
     return [same for value, same in found.items() if value is not None and len(same) > 1]
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=3)
+def _warn(message: str, subjects: Sequence[object]) -> None:
+    warnings.warn(ImageContentWarning(message, subjects), stacklevel=3)

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from rqda_torch._vision.preprocessing import Preprocessing
 from rqda_torch._vision.transformers_stages import TransformersBackbone, has_text_pooler
+from rqda_torch.exceptions import FallbackWarning
 
 _State = dict[str, Tensor]
 
@@ -130,8 +131,11 @@ def _preprocessing(transformers: Any, source: str, encoder: nn.Module) -> Prepro
     files = ("preprocessor_config.json", "processor_config.json")
     if is_folder(source) and not any(Path(source, file).is_file() for file in files):
         warnings.warn(
-            f"{source} has no {files[0]}, so ImageNet's size, mean and std are used. Save the model's image "
-            "processor there too, or set them in preprocessing (--model.preprocessing)",
+            FallbackWarning(
+                f"{source} has no {files[0]}, so ImageNet's size, mean and std are used. Save the model's "
+                "image processor there too, or set them in preprocessing (--model.preprocessing)",
+                [source],
+            ),
             stacklevel=2,
         )
         return _IMAGENET

@@ -13,6 +13,7 @@ from rqda_torch._photos import features, inference
 from rqda_torch._vision import transformers_checkpoints
 from rqda_torch._vision.patches import FitToPatches
 from rqda_torch._vision.preprocessing import Preprocessing
+from rqda_torch.exceptions import FallbackWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._frozen import RQDAClassifierModule
 from rqda_torch.lightning._refit import batches
@@ -105,7 +106,11 @@ class ImageModule(RQDAClassifierModule):
         backbone = self.backbone
         if self.hparams.get("patches") or getattr(backbone, "patch_features", None) is not None:
             warnings.warn(
-                "a Trainer fits without patch features. For those, use fit_images (rqda-torch fit FOLDER)",
+                FallbackWarning(
+                    "a Trainer fits without patch features. For those, use fit_images "
+                    "(rqda-torch fit FOLDER)",
+                    ["patches"],
+                ),
                 stacklevel=1,
             )
             self.hparams["patches"] = False

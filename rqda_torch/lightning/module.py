@@ -24,6 +24,7 @@ from rqda_torch._photos.predictions import Predictions
 from rqda_torch._vision import backbones
 from rqda_torch._vision.patches import FitToPatches
 from rqda_torch._vision.preprocessing import Preprocessing
+from rqda_torch.exceptions import ChangedHeadWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._frozen import RQDAClassifierModule
 from rqda_torch.lightning._image_module import ImageModule
@@ -256,9 +257,10 @@ class ImageClassifier(ImageModule):
             return
         evaluation = self.evaluation
         if evaluation.report.to_dict() != self.head.report(names).to_dict():
-            stale = "the head has changed since it was evaluated, so the report describes it as it was before"
-            warnings.warn(stale, stacklevel=2)
-            evaluation = replace(evaluation, warnings=[stale, *evaluation.warnings], model=self._fitted())
+            warnings.warn(stale := ChangedHeadWarning(), stacklevel=2)
+            evaluation = replace(
+                evaluation, warnings=[str(stale), *evaluation.warnings], model=self._fitted()
+            )
         with writing.replacing(page) as draft:
             draft.write_text(evaluation.html(output.name), "utf-8", "backslashreplace")
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rqda_torch import _ranks as ranks
 from rqda_torch._base import QuadraticHead
-from rqda_torch._rule.caveats import LEARNT_ROWS
+from rqda_torch.exceptions import LearntRowsWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._refit import loaders, lookup, weights
 from rqda_torch.lightning._refit.recipe import Recipe
@@ -112,7 +112,7 @@ class Matcher:
         ):
             head.mark_rows_as_learnt()
             if trainer.is_global_zero and not self._warned:
-                warnings.warn(LEARNT_ROWS, stacklevel=2)
+                warnings.warn(LearntRowsWarning(), stacklevel=2)
             self._warned = True
         for logger in trainer.loggers:
             logger.log_metrics(metrics(head, recipe.head), step=trainer.global_step)

@@ -1,0 +1,73 @@
+"""Warnings have classes and fields."""
+
+import ast
+import copy
+import pickle
+import warnings
+
+import pytest
+import torch
+from helpers import ROOT, assert_close, blobs
+
+from rqda_torch import ImprovedRQDAHead, exceptions
+
+
+def test_a_warning_names_its_classes_and_the_report_repeats_it_by_name():
+    rows, labels = blobs((30, 1, 30), 6, gap=4)
+    head = ImprovedRQDAHead(6, 5)
+    with pytest.warns(exceptions.FitWarning) as caught:
+        head.fit(rows, labels)
+    expected = [exceptions.EmptyClassWarning, exceptions.SingleGroupWarning]
+    assert [(record.category, record.message.classes) for record in caught] == [
+        *zip(expected, [[3, 4], [1]], strict=True)
+    ]
+    report = head.report("abcde")
+    assert [(type(warning), warning.classes) for warning in report.warnings] == [
+        *zip(expected, [["d", "e"], ["b"]], strict=True)
+    ]
+    assert "warnings" not in report.to_dict()
+
+
+def test_related_rows_can_be_made_an_error_that_has_both_estimates():
+    rows, labels = blobs((20, 40), 30, gap=1.5)
+    rows, labels = rows.repeat(5, 1) + 0.05 * torch.randn(300, 30), labels.repeat(5)
+    head = ImprovedRQDAHead(30)
+    with warnings.catch_warnings(action="error"), pytest.raises(exceptions.RelatedRowsWarning) as caught:
+        head.fit(rows, labels)
+    assert not head.is_fitted
+    with warnings.catch_warnings(action="ignore"):
+        careful, naive = (
+            ImprovedRQDAHead(30, detect_related=flag).fit(rows, labels) for flag in (True, False)
+        )
+    assert_close(
+        [caught.value.estimated_error, caught.value.naive_error],
+        [careful.estimated_error, naive.estimated_error],
+    )
+
+
+def test_a_recall_that_cannot_be_promised():
+    head = ImprovedRQDAHead(6).fit(*blobs((15, 60), 6, gap=3))
+    with pytest.warns(exceptions.RecallWarning) as caught:
+        head.set_min_recall(0.99)
+    assert vars(caught[0].message) == {"label": 0, "rows": 15, "recall": 0.99, "confidence": 0.9}
+
+
+@pytest.mark.parametrize(
+    "warning",
+    [
+        exceptions.RelatedRowsWarning(["dent"], 0.2, naive_error=0.01, row="image"),
+        exceptions.NoSignalWarning(),
+        exceptions.SkippedInputWarning("skipped two", ["a", "b"]),
+        exceptions.UnreadableImagesWarning(["a.jpg is empty"]),
+    ],
+)
+def test_warnings_survive_pickling(warning):
+    for other in (pickle.loads(pickle.dumps(warning)), copy.deepcopy(warning)):
+        assert (type(other), vars(other), other.args) == (type(warning), vars(warning), warning.args)
+
+
+def test_the_package_issues_no_bare_text():
+    for path in (ROOT / "rqda_torch").rglob("*.py"):
+        calls = (node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Call))
+        for call in (call for call in calls if ast.unparse(call.func) == "warnings.warn"):
+            assert not isinstance(call.args[0], ast.Constant | ast.JoinedStr), f"{path}:{call.lineno}"
