@@ -139,9 +139,9 @@ class PooledStages(nn.Module):
         """`(n, 3, height, width)` to `(n, out_features)`."""
         views = [images, *(images.flip(FLIPPED_AXES[view]) for view in self.views)]
         outputs = [self.extractor(self._fit_to_patches(view)) for view in views]
-        rows = torch.stack([torch.cat(list(self._pooled(*each)), 1) for each in outputs]).mean(0)
+        rows = torch.stack([torch.cat(list(self._pooled(*output)), 1) for output in outputs]).mean(0)
         if (learnt := self.patch_features) is not None:
-            patches = as_patches([extraction.by_stage(each[:-1]) for each in outputs], learnt.stage_list)
+            patches = as_patches([extraction.by_stage(output[:-1]) for output in outputs], learnt.stage_list)
             rows = torch.cat([rows, learnt(patches.to(rows.dtype))], 1)
         return rows * self.scales
 
@@ -175,7 +175,7 @@ class PooledStages(nn.Module):
     def _measure(self, probe: Tensor) -> None:
         with extraction.probing(self.extractor):
             *maps, embedding = self.extractor(probe)
-        self._channels = {stage: each.shape[1] for stage, each in extraction.by_stage(maps).items()}
+        self._channels = {stage: stage_map.shape[1] for stage, stage_map in extraction.by_stage(maps).items()}
         self._embedding_width = embedding.shape[1]
 
     def _pooled(self, *outputs: Tensor) -> Iterator[Tensor]:

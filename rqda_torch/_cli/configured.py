@@ -66,13 +66,13 @@ class ConfiguredCLI(BaseCLI):
             callbacks.append(self._writer)
             if options.heat_maps is not None:
                 callbacks.append(OverlayWriter(options.heat_maps))
-        elif saves and not any(isinstance(each, ModelCheckpoint) for each in callbacks):
+        elif saves and not any(isinstance(callback, ModelCheckpoint) for callback in callbacks):
             if self.checkpoint_output is None:
                 folder = options.trainer.default_root_dir
                 callbacks.append(ModelCheckpoint(folder, "head", enable_version_counter=False))
             else:
                 kwargs["enable_checkpointing"] = False
-        has_own_bar = any(isinstance(each, ProgressBar) for each in callbacks)
+        has_own_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
         if options.trainer.enable_progress_bar is None and not has_own_bar:
             kwargs["enable_progress_bar"] = progress.is_shown(sys.stdout)
         return super().instantiate_trainer(callbacks=callbacks, **kwargs)

@@ -62,7 +62,7 @@ class FolderCLI(BaseCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self.config_init["fit"].trainer.as_dict()
         parameters = inspect.signature(Trainer).parameters
-        usual = {name: each.default for name, each in parameters.items()} | TRAINER_DEFAULTS
+        usual = {name: parameter.default for name, parameter in parameters.items()} | TRAINER_DEFAULTS
         used = {name: given.pop(name) for name in _TRAINER_OPTIONS}
         if idle := [f"trainer.{name}" for name, value in given.items() if value != usual[name]]:
             warnings.warn(

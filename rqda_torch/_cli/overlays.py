@@ -63,8 +63,8 @@ class OverlayWriter(Callback):
 def _overlay_names(paths: list[Path]) -> dict[Path, Path]:
     """They keep the images' own subfolders. Images that differ only in their suffix keep that too."""
     absolute = {path: Path(os.path.abspath(path)) for path in paths}
-    root = os.path.commonpath([each.parent for each in absolute.values()])
-    short = {path: each.relative_to(root).with_suffix(_SUFFIX) for path, each in absolute.items()}
+    root = os.path.commonpath([resolved.parent for resolved in absolute.values()])
+    short = {path: resolved.relative_to(root).with_suffix(_SUFFIX) for path, resolved in absolute.items()}
     uses = Counter(str(name).casefold() for name in short.values())
     return {
         path: name if uses[str(name).casefold()] == 1 else name.with_name(path.name + _SUFFIX)

@@ -53,7 +53,7 @@ class BaseCLI(LightningCLI):
 
     model: ImageClassifier
     model_defaults: ClassVar[dict[str, Any]] = {
-        name: each.default for name, each in inspect.signature(ImageClassifier).parameters.items()
+        name: parameter.default for name, parameter in inspect.signature(ImageClassifier).parameters.items()
     }
 
     def __init__(self, arguments: Arguments, scratch: Path, defaults: dict[str, Any], **options: Any) -> None:
@@ -199,7 +199,7 @@ class BaseCLI(LightningCLI):
     def unreadable_files(self) -> list[str]:
         """What is wrong with each image that the command went without."""
         own = self.datamodule.problems() if isinstance(self.datamodule, ImageFolderData) else {}
-        return [problem for each in ranks.gather(own) for problem in each.values()]
+        return [problem for of_rank in ranks.gather(own) for problem in of_rank.values()]
 
 
 def _agrees(name: str, asked: Any, saved: Any) -> bool:

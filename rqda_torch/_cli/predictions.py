@@ -53,7 +53,7 @@ class PredictionWriter(Callback):
             return
         paths, probabilities, flags = zip(*rows, strict=True)
         unfamiliar = None if pl_module.unfamiliar_above is None else torch.tensor(flags)
-        table = torch.stack([torch.from_numpy(each) for each in probabilities])
+        table = torch.stack([torch.from_numpy(probability) for probability in probabilities])
         Predictions(list(paths), table, unfamiliar, pl_module.class_names).write_csv(self._path)
         self.news.append(f"Wrote {counted(rows, 'prediction')} to {self._path}")
         if any(flags):

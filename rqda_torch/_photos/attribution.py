@@ -29,7 +29,9 @@ def attribute(backbone: PooledStages, head: ImprovedRQDAHead, image: Tensor, con
         gradients = torch.autograd.grad(logits, leaves, contrast.to(logits), materialize_grads=True)
         count = len(leaves) // len(tap.calls)
         views = [call.heat(gradients[index * count :][:count]) for index, call in enumerate(tap.calls)]
-    upright = (each.flip(FLIPPED_AXES[view]) for each, view in zip(views[1:], backbone.views, strict=True))
+    upright = (
+        prepared.flip(FLIPPED_AXES[view]) for prepared, view in zip(views[1:], backbone.views, strict=True)
+    )
     return sum(upright, views[0])[0, 0].cpu()
 
 
@@ -37,9 +39,9 @@ class _Call:
     """One run of an extractor. It hands on `leaves`, so that no stage gets a later one's gradient."""
 
     def __init__(self, outputs: list[Tensor], last_tensors: Sequence[Tensor]) -> None:
-        self.leaves = [each.detach().requires_grad_() for each in outputs]
+        self.leaves = [view_output.detach().requires_grad_() for view_output in outputs]
         self._embedding, self._grid = outputs[-1], (outputs[-2].shape[2], outputs[-2].shape[3])
-        self._spatial = [each for each in last_tensors if self._as_map(each) is not None]
+        self._spatial = [tensor for tensor in last_tensors if self._as_map(tensor) is not None]
 
     def heat(self, gradients: Sequence[Tensor]) -> Tensor:
         """`(1, 1, rows, columns)`, twice as fine as stage 3, given the gradients of the leaves."""
@@ -82,8 +84,8 @@ class _Tap(ExitStack):
         self.enter_context(extractor.register_forward_hook(self._cut))
 
     def _note(self, _: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
-        tensors = (each for each in (*inputs, output) if isinstance(each, Tensor))
-        self._recent.extend(each for each in tensors if each.requires_grad and each.ndim > 2)
+        tensors = (tensor for tensor in (*inputs, output) if isinstance(tensor, Tensor))
+        self._recent.extend(tensor for tensor in tensors if tensor.requires_grad and tensor.ndim > 2)
 
     def _cut(self, _: nn.Module, inputs: Any, outputs: list[Tensor]) -> list[Tensor]:
         self.calls.append(_Call(outputs, self._recent))

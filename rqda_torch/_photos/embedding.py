@@ -203,7 +203,9 @@ def _stamp(path: Path) -> tuple[int, ...] | None:
 
 def _recipe(backbone: nn.Module, description: object, prepare: Preprocessing, trainer: Trainer) -> bytes:
     """A hash of the network, its weights, the preprocessing, the arithmetic, and the libraries' versions."""
-    versions = [each.version for name in _LIBRARIES for each in metadata.distributions(name=name)]
+    versions = [
+        distribution.version for name in _LIBRARIES for distribution in metadata.distributions(name=name)
+    ]
     device = trainer.strategy.root_device.type
     settings = _REVISION, description, backbone, prepare, trainer.precision, device, versions
     digest = hashlib.sha256(repr(settings).encode())

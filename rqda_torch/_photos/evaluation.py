@@ -37,7 +37,7 @@ class Evaluation:
     @property
     def errors(self) -> dict[str, float]:
         """The balanced error that was measured on "val" and on "test", for those that have images."""
-        return {each.split: each.error for each in self.measurements}
+        return {measurement.split: measurement.error for measurement in self.measurements}
 
     @property
     def estimated_error(self) -> float:
@@ -82,8 +82,8 @@ def evaluate(
         for split, (own, scores) in scored.items()
     }
     measurements = [
-        Measurement(split, each.sum(1), each.diagonal())
-        for split, each in confusions.items()
+        Measurement(split, confusion.sum(1), confusion.diagonal())
+        for split, confusion in confusions.items()
         if split != "train"
     ]
     first = next(iter(scored))

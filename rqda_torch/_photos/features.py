@@ -52,7 +52,9 @@ def candidates(backbone: nn.Module, may_choose: bool) -> tuple[nn.Module, list[F
     if may_choose:
         is_narrow = _pooling(backbone, _SUBJECTS).out_features <= _WIDEST
         sets = [_TEXTURES, _SUBJECTS if is_narrow else _NARROWER_SUBJECTS, _EMBEDDING]
-    stages, spreads, centres = ([*chain(*lists)] for lists in zip(*(each[:3] for each in sets), strict=True))
+    stages, spreads, centres = (
+        [*chain(*lists)] for lists in zip(*(feature_set[:3] for feature_set in sets), strict=True)
+    )
     return _pooling(backbone, FeatureSet(stages, spreads, centres)), sets
 
 
@@ -100,7 +102,7 @@ def without_patches(backbone: PooledStages) -> PooledStages:
 
 
 def held_out_loss(head: ImprovedRQDAHead) -> float:
-    loss = next(each.loss for each in head.report().candidates if each.chosen)
+    loss = next(candidate.loss for candidate in head.report().candidates if candidate.chosen)
     return math.inf if math.isnan(loss) else loss
 
 

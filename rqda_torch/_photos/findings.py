@@ -18,8 +18,8 @@ _DUPLICATE = 0.25  # The squared distance to a near duplicate, as a share of tha
 
 class Suspect(NamedTuple):
     row: int
-    rival: int  # The class that it looks like.
-    rival_probability: float
+    other: int  # The class that it looks like.
+    other_probability: float
     own_probability: float
 
 
@@ -41,13 +41,13 @@ class Findings:
 
 def suspects(logits: Tensor, labels: Tensor) -> list[Suspect]:
     """The rows that another class wins while they are left out, the clearest first."""
-    best, rivals = logits.max(1)
+    best, others = logits.max(1)
     margins = logits.gather(1, labels[:, None])[:, 0] - best
     probabilities = logits.softmax(1)
     rows = margins.nan_to_num(0).argsort(stable=True)[: int((margins < 0).sum())].tolist()
     return [
         Suspect(
-            row, int(rivals[row]), float(probabilities[row].max()), float(probabilities[row, labels[row]])
+            row, int(others[row]), float(probabilities[row].max()), float(probabilities[row, labels[row]])
         )
         for row in rows
     ]
@@ -61,7 +61,7 @@ def examples(rows: Tensor, logits: Tensor, labels: Tensor, class_sizes: Tensor) 
     def spread(is_wanted: Tensor) -> list[Example]:
         wanted = order[is_wanted[order]]
         picks = wanted[torch.linspace(0, len(wanted) - 1, min(_EXAMPLES, len(wanted))).long()].tolist()
-        return [Example(int(rows[each]), int(predicted[each]), float(probabilities[each])) for each in picks]
+        return [Example(int(rows[pick]), int(predicted[pick]), float(probabilities[pick])) for pick in picks]
 
     present = labels.unique()
     return {

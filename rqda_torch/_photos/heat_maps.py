@@ -43,7 +43,7 @@ class HeatMap:
         """The RGB `image`, at any size, with the greatest heat in yellow and the lesser in red and purple."""
         shares = (self.resized(image.size) / self.coarse.max().clamp(min=1e-12)).clamp_(0, 1)
         palette = np.stack(
-            [np.interp(np.linspace(0, 1, 256), _STOPS, each) for each in np.array(_COLOURS).T], 1
+            [np.interp(np.linspace(0, 1, 256), _STOPS, channel) for channel in np.array(_COLOURS).T], 1
         )
         layer = Image.fromarray(palette.astype("u1")[shares.mul_(255).byte().numpy()])
         return Image.alpha_composite(image.convert("RGBA"), layer).convert("RGB")
@@ -72,7 +72,7 @@ class Explainer:
 
     def __init__(self, backbone: nn.Module, head: ImprovedRQDAHead, prepare: Preprocessing) -> None:
         with torch.inference_mode(False):
-            if any(each.is_inference() for each in (*backbone.parameters(), *backbone.buffers())):
+            if any(tensor.is_inference() for tensor in (*backbone.parameters(), *backbone.buffers())):
                 backbone = copy.deepcopy(backbone)  # Autograd refuses tensors from inference mode.
             try:  # A plain backbone gives the same features this way, and its maps too.
                 is_pooled = isinstance(backbone, PooledStages)
@@ -82,7 +82,7 @@ class Explainer:
             except Exception as error:
                 raise ValueError(f"the stages of this backbone cannot be found ({error})") from error
         self._head, self._prepare = head, prepare
-        self._class_sizes = torch.tensor([float(each.count) for each in head.report().classes])
+        self._class_sizes = torch.tensor([float(entry.count) for entry in head.report().classes])
 
     def explain(self, source: Source, label: int) -> tuple[Image.Image, HeatMap]:
         """The whole image, upright and in RGB, and what in it speaks for the class `label`."""
@@ -96,7 +96,7 @@ class Explainer:
     def _contrast(self, label: int) -> Tensor:
         """Weights that set a logit against those of the other classes, by their sizes.
 
-        Against the nearest rival, often another kind of defect, the defect itself would cancel out.
+        Against the nearest other class, often another kind of defect, the defect itself would cancel out.
         """
         own = F.one_hot(torch.tensor(label), len(self._class_sizes))
         return own - F.normalize(self._class_sizes * (1 - own), p=1, dim=0)

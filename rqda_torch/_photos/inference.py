@@ -49,7 +49,7 @@ def predict(model: Model, images: Any, batch_size: int, heat_maps: bool) -> Pred
     """A file of a folder that cannot be read is left out. In a list it is an error, as rows must match."""
     backbone, head, prepare, class_names, limit = model
     sources, is_listed = _sources(images)
-    Survey.of([each for each in sources if isinstance(each, Path)]).warn(prepare, is_training=False)
+    Survey.of([source for source in sources if isinstance(source, Path)]).warn(prepare, is_training=False)
     dataset = Images(sources, range(len(sources)), prepare, skip_unreadable=not is_listed)
     network = for_inference(backbone, prepare.shape) if len(sources) >= _WORTH_A_FAST_COPY else backbone
     like = next(network.parameters())
@@ -82,7 +82,7 @@ def _sources(images: Any) -> tuple[list[Source], bool]:
         paths = catalogue.unlabelled(path := Path(images).expanduser(), Layout())
         return list(paths), paths == [path]
     is_one = not isinstance(images, Iterable) or (isinstance(images, np.ndarray) and images.ndim < 4)
-    return [_source(each) for each in ([images] if is_one or isinstance(images, Tensor) else images)], True
+    return [_source(image) for image in ([images] if is_one or isinstance(images, Tensor) else images)], True
 
 
 def _source(image: Any) -> Source:

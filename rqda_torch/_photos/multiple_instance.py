@@ -94,11 +94,13 @@ def _whitening(store: PatchStore, sample: Tensor) -> tuple[Tensor, Tensor]:
     random = torch.Generator().manual_seed(0)
     share = _WHITENING_PATCHES / (len(sample) * store.layout.patches)
     patches = torch.cat(
-        [each[torch.rand(each.shape[:2], generator=random) < share] for _, each in store.chunks(sample)]
+        [chunk[torch.rand(chunk.shape[:2], generator=random) < share] for _, chunk in store.chunks(sample)]
     )
     centre = patches.mean(0)
     patches -= centre
-    variances = torch.cat([each.mean().expand_as(each) for each in patches.var(0).split(store.layout.widths)])
+    variances = torch.cat(
+        [block.mean().expand_as(block) for block in patches.var(0).split(store.layout.widths)]
+    )
     scales = torch.where(variances > 0, variances.rsqrt(), 0)
     patches *= scales
     values, vectors = torch.linalg.eigh((patches.T @ patches / len(patches)).double())
@@ -110,7 +112,7 @@ def _directions(
     store: PatchStore, sample: Tensor, contrasts: Tensor, centre: Tensor, whitening: Tensor
 ) -> Tensor:
     """Unit directions `(d, w)` among whitened patches, for `contrasts` `(d, n)`."""
-    means = torch.cat([each.mean(1) for _, each in store.chunks(sample)])
+    means = torch.cat([chunk.mean(1) for _, chunk in store.chunks(sample)])
     directions = F.normalize(contrasts @ (means - centre) @ whitening.T)
     picked = torch.empty(*contrasts.shape, len(whitening))
     for _ in progress.bar(range(_ROUNDS), "Finding the patches that matter", _ROUNDS):
@@ -148,7 +150,8 @@ def _cross_fitted(
     for part, patches in store.chunks(torch.arange(count)):
         patches -= centre
         tops, patch = map(
-            torch.stack, zip(*(describe(patches, each, whitening) for each in directions), strict=True)
+            torch.stack,
+            zip(*(describe(patches, direction, whitening) for direction in directions), strict=True),
         )
         all_tops.append(tops)
         telling.append(patch[sources[part], torch.arange(len(patches))])

@@ -15,7 +15,7 @@ def noting(notes: list[str]) -> Iterator[None]:
         with warnings.catch_warnings(record=True, action="always") as caught:
             yield
     finally:
-        for each in {str(each.message): each for each in caught}.values():
-            if isinstance(each.message, RQDAWarning) and str(each.message) not in notes:
-                notes.append(str(each.message))
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+        for record in {str(record.message): record for record in caught}.values():
+            if isinstance(record.message, RQDAWarning) and str(record.message) not in notes:
+                notes.append(str(record.message))
+            warnings.warn_explicit(record.message, record.category, record.filename, record.lineno)

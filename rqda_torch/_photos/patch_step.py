@@ -71,7 +71,7 @@ def add_patches(
             )
         return pooled
     if groups is None:
-        rows = [each.effective_rows for each in report.classes if each.effective_rows]
+        rows = [entry.effective_rows for entry in report.classes if entry.effective_rows]
         loss -= _MARGIN_WITHOUT_GROUPS / (len(rows) * harmonic_mean(rows))
     patched = features.with_patches(pooled, learnt, len(labels), fit)
     return patched if is_forced or features.held_out_loss(patched.head) < loss else pooled

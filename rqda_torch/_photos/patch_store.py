@@ -43,7 +43,7 @@ def _record_type(patches: int, channels: int) -> np.dtype[Any]:
 
 def records_of(network: nn.Module, images: Tensor, layout: PatchLayout) -> tuple[Tensor, list[bytes]]:
     """Run `network`, which holds a `PooledStages`. Returns its output, and a record for each image."""
-    pooled = next(each for each in network.modules() if isinstance(each, PooledStages))
+    pooled = next(module for module in network.modules() if isinstance(module, PooledStages))
     with recording(pooled.extractor) as views:
         features = network(images)
     return features, _quantized(as_patches(views, layout.stages))
@@ -55,7 +55,7 @@ def _quantized(patches: Tensor) -> list[bytes]:
     records = np.empty(len(patches), _record_type(*patches.shape[1:]))
     records["low"], records["step"] = low[:, 0].cpu().numpy(), step[:, 0].cpu().numpy()
     records["codes"] = (patches - low).div_(step).round_().byte().cpu().numpy()
-    return [each.tobytes() for each in records]
+    return [record.tobytes() for record in records]
 
 
 class PatchStore:

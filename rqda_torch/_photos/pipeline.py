@@ -81,7 +81,7 @@ def fit(job: Job, machine: embedding.Machine) -> Evaluation:
 def _find(job: Job) -> tuple[list[Item], list[str]]:
     """The images, with those for training first, and the names of the classes."""
     splits = {split: job.sources.items(split) for split in SPLIT_NAMES}
-    items = [item for each in splits.values() for item in each]
+    items = [item for listed in splits.values() for item in listed]
     if len(names := job.class_names or job.sources.class_names or []) < 2:
         raise ValueError(
             f"{job.sources.train_dir} has only one class, {names[0]!r}. A fit needs at least two"

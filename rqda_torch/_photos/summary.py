@@ -102,12 +102,14 @@ def size_advice(
 def headlines(report: FitReport, measurements: Sequence[Measurement]) -> list[str]:
     """What was measured comes first. Each error is a mean over the classes, so that they can be compared."""
     lines = []
-    for each in measurements:
-        present = int((each.rows > 0).sum())
-        partly = f" of {present} of the {len(each.rows)} classes" if present < len(each.rows) else ""
+    for measurement in measurements:
+        present = int((measurement.rows > 0).sum())
+        partly = (
+            f" of {present} of the {len(measurement.rows)} classes" if present < len(measurement.rows) else ""
+        )
         lines.append(
-            f"{each.title} error {each.error:.1%}, measured on "
-            f"{counted(int(each.rows.sum()), 'image')}{partly}"
+            f"{measurement.title} error {measurement.error:.1%}, measured on "
+            f"{counted(int(measurement.rows.sum()), 'image')}{partly}"
         )
     if math.isnan(estimate := estimated_error(report)):
         return [*lines, "Estimated error unknown: there are too few training images to tell"]
@@ -120,26 +122,33 @@ def disagreements(report: FitReport, measurements: Sequence[Measurement]) -> lis
     recalls = _estimated_recalls(report)
     independent = recalls.new_tensor([row.effective_rows for row in report.classes])
     gaps = []
-    for each in measurements:
-        both = (each.rows > 0) & ~recalls.isnan() & (independent > 0)
+    for measurement in measurements:
+        both = (measurement.rows > 0) & ~recalls.isnan() & (independent > 0)
         if not both.any():
             continue
-        measured, estimated = float(1 - each.recalls[both].mean()), float(1 - recalls[both].mean())
-        variances = _variance(each.recalls, each.rows) + _variance(recalls, independent)
+        measured, estimated = float(1 - measurement.recalls[both].mean()), float(1 - recalls[both].mean())
+        variances = _variance(measurement.recalls, measurement.rows) + _variance(recalls, independent)
         if abs(measured - estimated) <= max(_LEAST_GAP, 2 * float(variances[both].sum().sqrt() / both.sum())):
             continue
-        gaps.append(EstimateGapWarning(each.title.lower(), measured, estimated))
+        gaps.append(EstimateGapWarning(measurement.title.lower(), measured, estimated))
     return gaps
 
 
 def recall_table(report: FitReport, measurements: Sequence[Measurement]) -> list[list[str]]:
     """A heading, then a row for each class."""
     table = [
-        ["class", "images", *(f"{each.title.lower()} recall" for each in measurements), "estimated recall"]
+        [
+            "class",
+            "images",
+            *(f"{measurement.title.lower()} recall" for measurement in measurements),
+            "estimated recall",
+        ]
     ]
     for row, intervals in zip(report.classes, recall_intervals(report, measurements), strict=True):
         worth = f" (as {row.effective_rows:,.0f})" if row.effective_rows < 0.9 * row.count else ""
-        table.append([row.name, f"{row.count:,.0f}{worth}", *(_with_interval(*each) for each in intervals)])
+        table.append(
+            [row.name, f"{row.count:,.0f}{worth}", *(_with_interval(*interval) for interval in intervals)]
+        )
     return table
 
 
@@ -148,7 +157,7 @@ def recall_intervals(
 ) -> list[tuple[tuple[float, float, float], ...]]:
     """For each class, its measured recalls and then the estimated one, each with the ends of its interval."""
     estimated = [(row.recall, row.recall_low, row.recall_high) for row in report.classes]
-    return list(zip(*(each.intervals() for each in measurements), estimated, strict=True))
+    return list(zip(*(measurement.intervals() for measurement in measurements), estimated, strict=True))
 
 
 def _with_interval(recall: float, low: float, high: float) -> str:

@@ -27,7 +27,7 @@ def _errors_of_constant(biases: Tensor) -> Tensor:
 class HeldOutEstimator:
     """The logits that N rows got from a rule that had not seen them."""
 
-    logits: Tensor  # (N, M), with equal priors: the row's own class, then its nearest rivals
+    logits: Tensor  # (N, M), with equal priors: the row's own class, then its nearest others
     classes: Tensor  # (N, M), int32: whose logits they are; the first column is sorted
     weights: Tensor  # (N,), summing to 1 in each class
     offsets: Tensor  # (K,): the biases in those logits
@@ -74,7 +74,7 @@ class HeldOutEstimator:
         return self.offsets + priors.log()
 
     def margins(self, biases: Tensor) -> Tensor:
-        """`(N,)`: by how much each row's own class beats its best rival under `biases`."""
+        """`(N,)`: by how much each row's own class beats the best other under `biases`."""
         logits = self.logits + (biases - self.offsets)[self.classes]
         return logits[:, 0] - logits[:, 1:].amax(1)
 

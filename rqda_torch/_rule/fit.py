@@ -22,7 +22,7 @@ class Source(IntEnum):
 
 @dataclass(frozen=True)
 class Fit:
-    """logit = biases - slope * distance, over the K classes that had rows."""
+    """logit = biases - inverse_temperature * distance, over the K classes that had rows."""
 
     estimator: str
     rule: Rule
@@ -34,7 +34,7 @@ class Fit:
     tau: Tensor  # (): logit_0 - logit_1 = τ W
     priors: Tensor  # (K,)
     biases: Tensor  # (K,)
-    distance_offsets: Tensor  # (K,): biases / slope with equal priors, as the training rows set them
+    distance_offsets: Tensor  # (K,): the biases in units of distance, as the training rows set them
     candidates: Tensor  # (C, 4): κ, γ₀, loss, estimated error
     effective_sizes: Tensor  # (K,): the effective number of independent rows
     dependence: Dependence

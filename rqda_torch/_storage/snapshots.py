@@ -68,7 +68,9 @@ class Snapshot(Tensor):
 
 
 def _holds_snapshot(value: Any) -> bool:
-    return any(isinstance(each, Snapshot) for each in (value if isinstance(value, list | tuple) else [value]))
+    return any(
+        isinstance(element, Snapshot) for element in (value if isinstance(value, list | tuple) else [value])
+    )
 
 
 def outlive_spawn(state: Any) -> Any:

@@ -62,7 +62,7 @@ def class_names(items: list[Item]) -> list[str]:
     for name in names:
         plain = " ".join(name.split())
         spellings[plain.casefold() if len(plain) > 1 else plain].append(name)
-    if alike := [each for each in spellings.values() if len(each) > 1]:
+    if alike := [variants for variants in spellings.values() if len(variants) > 1]:
         raise ValueError(
             f"the classes {' and '.join(map(repr, alike[0]))} differ only in case or spaces. Give them one "
             "name, or if they do differ, list all classes in class_names (--model.class_names)"

@@ -40,9 +40,11 @@ class Reading:
                 stacklevel=2,
             )
         used = {
-            each for folder in {item.path.parent for item in self.items} for each in (folder, *folder.parents)
+            ancestor
+            for folder in {item.path.parent for item in self.items}
+            for ancestor in (folder, *folder.parents)
         }
-        if empty := [each for parent in self.parents for each in _subfolders(parent) if each not in used]:
+        if empty := [child for parent in self.parents for child in _subfolders(parent) if child not in used]:
             warnings.warn(
                 SkippedInputWarning(
                     f"skipped {counted(empty, 'class folder')} without images: {some(empty)}", empty
@@ -109,7 +111,7 @@ def _splits(
 ) -> tuple[dict[str, str], ValueError | InferredLabelsWarning | None]:
     """The split of each folder that is one, and why that may be wrong. Among buses, "train" is a class."""
     inner = {name: {*_by_folder(top / name, paths)} for name, paths in below.items()}
-    splits = {each.name: split for each in _subfolders(top) if (split := split_of(each.name))}
+    splits = {child.name: split for child in _subfolders(top) if (split := split_of(child.name))}
     training = [name for name, split in splits.items() if split == "train" and name in below]
     has_plain_names = sum(name.lower() in SPLITS for name in splits) > 1
     if training and len(splits) > 1 and (has_plain_names or any(inner[name] for name in training)):

@@ -50,7 +50,7 @@ def labelled(table: Table, columns: Columns, layout: Layout, locator: Locator, s
     kept = replace(table, rows=[row for row, label in zip(table.rows, labels, strict=True) if label])
     splits = [_split(table, columns, row) or split for row in kept.rows]
     listed = zip(paths(kept, columns.path, locator, splits), filter(None, labels), splits, strict=True)
-    return [Item(*each, group) for each, group in zip(listed, groups(kept, columns, layout), strict=True)]
+    return [Item(*fields, group) for fields, group in zip(listed, groups(kept, columns, layout), strict=True)]
 
 
 def paths(table: Table, column: int, locator: Locator, splits: Sequence[str]) -> list[Path]:

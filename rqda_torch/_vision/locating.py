@@ -84,4 +84,6 @@ def _spelled(name: str, folder: Path) -> Path:
     """Windows writes backslashes, and macOS decomposes accents."""
     forward = name.replace("\\", "/")
     spellings = (name, *(unicodedata.normalize(form, forward) for form in ("NFC", "NFD")))
-    return next((folder / each for each in spellings if _is_file(folder / each)), folder / forward)
+    return next(
+        (folder / spelling for spelling in spellings if _is_file(folder / spelling)), folder / forward
+    )

@@ -71,7 +71,9 @@ def describe(centred: Tensor, directions: Tensor, whitening: Tensor) -> tuple[Te
 def usable_stages(maps: Mapping[int, Tensor]) -> list[int]:
     """Stages 2 to 4, but not one that is coarser than stage 3: it would blur small defects."""
     finest = _grid(maps).numel()
-    return [stage for stage, each in maps.items() if stage >= 2 and each.shape[2:].numel() >= finest]
+    return [
+        stage for stage, stage_map in maps.items() if stage >= 2 and stage_map.shape[2:].numel() >= finest
+    ]
 
 
 def as_patches(views: Sequence[Mapping[int, Tensor]], stages: Sequence[int]) -> Tensor:

@@ -10,7 +10,7 @@ Patch = tuple[int, int]  # Height and width, in pixels.
 
 def patch_size(network: nn.Module) -> Patch:
     """The kernel of the first convolution if it tiles the image without overlap, as a ViT's does; else 1."""
-    first = next((each for each in network.modules() if isinstance(each, nn.Conv2d)), None)
+    first = next((module for module in network.modules() if isinstance(module, nn.Conv2d)), None)
     if first is None or first.in_channels != 3 or first.kernel_size != first.stride:
         return 1, 1
     return first.kernel_size[0], first.kernel_size[1]

@@ -40,7 +40,7 @@ class Resample(nn.Module):
                 f"{prepare.interpolation!r}. Export it with float32 input"
             )
         self.prepare = prepare
-        mean, std = (255 * torch.tensor(each).view(-1, 1, 1) for each in (prepare.mean, prepare.std))
+        mean, std = (255 * torch.tensor(channels).view(-1, 1, 1) for channels in (prepare.mean, prepare.std))
         self.register_buffer("mean", mean)
         self.register_buffer("std", std)
         self.register_buffer("fill", mean.round() * (prepare.crop_mode == "border"))

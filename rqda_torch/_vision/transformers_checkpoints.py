@@ -21,7 +21,7 @@ def describe(model: nn.Module, checkpoint: dict[str, Any]) -> None:
         names = {id(tensor): name for name, tensor in state.items()}
         published = revert_weight_conversion(encoder, dict(state)).items()
         checkpoint["published_names"] = {
-            names[id(each)]: name for name, each in published if id(each) in names
+            names[id(tensor)]: name for name, tensor in published if id(tensor) in names
         }
         checkpoint["hyper_parameters"]["backbone_config"] = transformers_models.config_of(encoder)
 
@@ -45,5 +45,7 @@ def _encoders(model: nn.Module) -> list[tuple[str, Any]]:
     """One or none, after the prefix of its keys in the `state_dict`."""
     modules = model.named_modules()
     return [
-        (f"{path}.network.", each.network) for path, each in modules if isinstance(each, TransformersBackbone)
+        (f"{path}.network.", module.network)
+        for path, module in modules
+        if isinstance(module, TransformersBackbone)
     ]

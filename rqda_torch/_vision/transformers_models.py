@@ -147,7 +147,7 @@ def _preprocessing(transformers: Any, source: str, encoder: nn.Module) -> Prepro
     std = 1 / (white - black)
     mean = -black * std
     if red[2] > black[2] + 0.5 / std[2]:  # The model takes BGR, so its first convolution is made to take RGB.
-        first = next(each for each in encoder.modules() if isinstance(each, nn.Conv2d))
+        first = next(module for module in encoder.modules() if isinstance(module, nn.Conv2d))
         first.weight.data, mean, std = first.weight.data.flip(1), mean.flip(0), std.flip(0)
 
     settings = processor.to_dict()

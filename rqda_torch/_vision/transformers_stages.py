@@ -71,7 +71,9 @@ class TransformersStages(TransformersBackbone):
             blocks = states[1:]  # The first state is the patch embedding.
             maps = [self._as_map(self._normed(blocks[index]), images) for index in quarters(len(blocks))]
         else:
-            last_of_size = {each.shape[2]: each for each in (self._as_map(s, images) for s in states)}
+            last_of_size = {
+                state_map.shape[2]: state_map for state_map in (self._as_map(s, images) for s in states)
+            }
             maps = list(last_of_size.values())[-STAGES:]
         return [*maps, _embedding(self.network, output, images)]
 
@@ -91,7 +93,9 @@ class TransformersStages(TransformersBackbone):
 
 def _without_recording_hooks(network: nn.Module) -> nn.Module:
     """A copy on the same weights. The library's hooks cannot be pickled, and it adds them again on use."""
-    network = copy.deepcopy(network, {id(each): each for each in (*network.parameters(), *network.buffers())})
+    network = copy.deepcopy(
+        network, {id(tensor): tensor for tensor in (*network.parameters(), *network.buffers())}
+    )
     for module in network.modules():
         vars(module).pop("_output_capturing_hooks_installed", None)
         for key, hook in list(module._forward_hooks.items()):

@@ -244,5 +244,5 @@ def _put_summaries_after(trainer: Trainer, callback: Callback) -> None:
     """A summary runs `example_input_array` through the head, which must be fitted by then."""
     callbacks = trainer.callbacks  # type: ignore[attr-defined]
     end = callbacks.index(callback) + 1
-    earlier = sorted(callbacks[:end], key=lambda each: lookup.is_a(each, "ModelSummary"))
+    earlier = sorted(callbacks[:end], key=lambda other: lookup.is_a(other, "ModelSummary"))
     trainer.callbacks = earlier + callbacks[end:]  # type: ignore[attr-defined]

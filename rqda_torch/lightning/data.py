@@ -82,7 +82,9 @@ class ImageFolderData(ImageSources, _ImageData):
         group_column: str | None = None,
     ) -> None:
         _ImageData.__init__(self, batch_size, num_workers)
-        patterns = Patterns(*([each] if isinstance(each, str) else each or [] for each in (include, exclude)))
+        patterns = Patterns(
+            *([patterns] if isinstance(patterns, str) else patterns or [] for patterns in (include, exclude))
+        )
         layout = Layout(
             patterns, group_pattern, label_pattern, image_dir, path_column, label_column, group_column
         )
@@ -93,7 +95,7 @@ class ImageFolderData(ImageSources, _ImageData):
 
     def problems(self) -> dict[str, str]:
         """What was wrong with each file that `skip_unreadable` let pass, by path."""
-        return {path: problem for each in self._datasets for path, problem in each.problems().items()}
+        return {path: problem for dataset in self._datasets for path, problem in dataset.problems().items()}
 
     @override
     def teardown(self, stage: str) -> None:

@@ -208,7 +208,10 @@ class ImageClassifier(ImageModule):
             stages, spreads, centres, _ = features.pooled_by(self.backbone)
             self.hparams.update(stages=stages, spreads=spreads, centres=centres)
             self.hparams["patches"] = self.backbone.patch_features is not None
-        errors = {f"{each.title.lower()}/balanced_error": each.error for each in self.evaluation.measurements}
+        errors = {
+            f"{measurement.title.lower()}/balanced_error": measurement.error
+            for measurement in self.evaluation.measurements
+        }
         for logger in trainer.loggers if trainer else []:
             logger.log_metrics({"head/estimated_error": self.head.estimated_error, **errors}, step=0)
             logger.finalize("success")

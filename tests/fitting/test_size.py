@@ -59,7 +59,7 @@ def test_a_bad_max_rank(value):
 
 
 @pytest.mark.parametrize("gap", [5, 2], ids=["easy", "hard"])
-def test_near_rivals_give_the_result_of_all_classes(monkeypatch, gap):
+def test_sampled_classes_give_the_result_of_all_classes(monkeypatch, gap):
     counts = torch.logspace(1.7, 0.7, 120).round().int().tolist()
     train, test = spiked(counts, width=40, gap=gap)
     near = fitted(*train)
@@ -71,7 +71,7 @@ def test_near_rivals_give_the_result_of_all_classes(monkeypatch, gap):
     assert_close(
         *(torch.nn.functional.cross_entropy(head(test[0]), test[1]) for head in (near, everyone)), 0.03
     )
-    # A class that is nobody's rival would win every row.
+    # A class that no row sampled would win every row.
     assert near.predict(test[0]).bincount().max() < 3 * len(test[0]) / len(counts)
 
 

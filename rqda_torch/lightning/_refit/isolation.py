@@ -77,7 +77,9 @@ def evaluation_mode(trainer: Trainer, module: nn.Module) -> Iterator[None]:
     frozen = [(parameter, parameter.requires_grad) for parameter in module.parameters()]
     overriding = [child for child in children if type(child).train is not nn.Module.train]
     merged = [
-        (each, each.detach().clone()) for child in overriding for each in child.parameters(recurse=False)
+        (parameter, parameter.detach().clone())
+        for child in overriding
+        for parameter in child.parameters(recurse=False)
     ]
     try:
         trainer.validating = True

@@ -42,11 +42,13 @@ def row_count(loader: Any) -> int | None:
 
 def may_overlap(loader: Any, other: Any) -> bool:
     """Whether two loaders may hold the same rows. A copy without augmentation is known by its length."""
-    first, second = (getattr(each, "dataset", each) for each in (loader, other))
+    first, second = (getattr(compared, "dataset", compared) for compared in (loader, other))
     if isinstance(first, data.Subset) and isinstance(second, data.Subset):
         return not set(map(int, first.indices)).isdisjoint(map(int, second.indices))
     lengths = {row_count(loader), row_count(other)}
-    wholes = {row_count(each.dataset) for each in (first, second) if isinstance(each, data.Subset)}
+    wholes = {
+        row_count(compared.dataset) for compared in (first, second) if isinstance(compared, data.Subset)
+    }
     return None in lengths or len(lengths) == 1 or not lengths.isdisjoint(wholes)
 
 

@@ -13,11 +13,11 @@ from rqda_torch.lightning._refit.batches import describe
 
 def is_a(value: Any, class_name: str) -> bool:
     """`isinstance` by name: each of Lightning's two import names has classes of its own."""
-    return any(each.__name__ == class_name for each in type(value).__mro__)
+    return any(base.__name__ == class_name for base in type(value).__mro__)
 
 
 def overrides(owner: Any, hook: str) -> bool:
-    bases = (each for each in type(owner).__mro__ if each.__name__ == "DataHooks")
+    bases = (base for base in type(owner).__mro__ if base.__name__ == "DataHooks")
     return any(is_overridden(hook, owner, base) for base in bases)
 
 

@@ -37,7 +37,7 @@ def fingerprint(tensors: Iterable[Tensor]) -> int:
             flat = local.reshape(-1).contiguous()
             bits = flat.as_strided(flat.shape, (1,)).view(_INTEGERS.get(local.element_size(), torch.int32))
             sums += [(part * _multipliers(bits.device)[: len(part)]).sum() for part in bits.split(_CHUNK)]
-    joined = torch.stack([each.to(sums[0].device) for each in sums]).tolist() if sums else []
+    joined = torch.stack([total.to(sums[0].device) for total in sums]).tolist() if sums else []
     return zlib.crc32(repr(joined).encode())
 
 
