@@ -59,10 +59,24 @@ class QuadraticHead(FitModule):
         return float(2 * (fit.biases[1] - fit.biases[0]) / (fit.tau * math.sqrt(self.in_features)))
 
     def fit(self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
-        """Fit to `features` `(..., in_features)` and `labels` `(...)`. A failed fit leaves the previous one.
+        """Fit the head in closed form. A failed fit leaves the previous one in place.
 
-        A weight of 2 in `sample_weight` is the same as passing the row twice. Rows with the same value in
-        `groups`, an integer or a string, are related, and are left out together.
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+            labels: `(...)`, integers from 0 to `num_classes - 1`.
+            sample_weight: `(...)`. A weight of 2 is the same as passing the row twice.
+            groups: `(...)`, integers or strings. Rows that share one are related, such as views of an image
+                or scans of a patient, and are left out together.
+
+        Returns:
+            This head.
+
+        Raises:
+            ValueError: The input has a wrong shape or value, or fewer than two classes.
+            MemoryError: The fit cannot run in the memory of the device.
+
+        Warns:
+            FitWarning: There is a reason to doubt the fit or its estimates.
         """
         batch = self._labelled(features, labels, sample_weight, groups)
         if sizes := batch.class_sizes():
@@ -72,7 +86,19 @@ class QuadraticHead(FitModule):
 
     @plain_tensors()
     def fit_statistics(self, statistics: ClassStatistics) -> Self:
-        """Fit to everything that `statistics` has seen. The head keeps none of its rows."""
+        """Fit to everything that `statistics` has seen. The head keeps none of its rows.
+
+        Args:
+            statistics: Of the same width and number of classes as the head.
+
+        Returns:
+            This head.
+
+        Raises:
+            TypeError: It is not a `ClassStatistics`.
+            ValueError: It has other sizes, or fewer than two classes with rows.
+            MemoryError: The fit cannot run in the memory of the device.
+        """
         if not isinstance(statistics, ClassStatistics):
             raise TypeError(f"expected ClassStatistics, not a {type(statistics).__name__}")
         self._check_sizes(statistics.in_features, statistics.num_classes, "the statistics have")
@@ -86,7 +112,17 @@ class QuadraticHead(FitModule):
         return self
 
     def set_priors(self, priors: Any) -> Self:
-        """Move the operating point without a refit. The priors also hold for later fits."""
+        """Move the operating point without a refit. The priors also hold for later fits.
+
+        Args:
+            priors: "uniform", "empirical", or one weight per class, as a sequence or by label.
+
+        Returns:
+            This head.
+
+        Raises:
+            ValueError: The weights do not suit the classes.
+        """
         priors = inputs.as_priors(priors, self.num_classes)
         if self._fit is not None:
             with plain_tensors():
@@ -98,11 +134,33 @@ class QuadraticHead(FitModule):
         return self
 
     def forward(self, features: Any) -> Tensor:
-        """Logits, `(..., in_features)` to `(..., num_classes)`: float64 for float64 input, else float32."""
+        """Score rows. Gradients flow to the features.
+
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+
+        Returns:
+            Logits, `(..., num_classes)`: float64 for float64 input, else float32.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The rows have another width.
+        """
         return self._score(features, Scorer.logits)
 
     def predict(self, features: Any) -> Tensor:
-        """Labels, `(...)`. No label can stand for NaN, so a row that cannot be scored is an error."""
+        """Classify rows.
+
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+
+        Returns:
+            Labels, `(...)`, int64.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The rows have another width, or one is NaN, infinite or too large to score.
+        """
         with torch.no_grad():
             best, labels = self(features).max(-1)
         if not (is_recording() or best.is_meta or best.isfinite().all()):
@@ -111,20 +169,64 @@ class QuadraticHead(FitModule):
         return labels
 
     def predict_proba(self, features: Any) -> Tensor:
-        """Class probabilities under the head's priors, `(..., num_classes)`."""
+        """Give class probabilities under the head's priors.
+
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+
+        Returns:
+            Probabilities, `(..., num_classes)`.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The rows have another width.
+        """
         return self(features).softmax(-1)
 
     def decision_function(self, features: Any) -> Tensor:
-        """The paper's W, `(...)`: positive for label 0. Two classes only."""
+        """Give the paper's discriminant W, which is proportional to the log odds of label 0.
+
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+
+        Returns:
+            W, `(...)`: positive for label 0.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The head has more than two classes, or the rows have another width.
+        """
         fit, logits = self._binary("decision_function"), self(features)
         return (logits[..., 0] - logits[..., 1]) / fit.tau.to(logits)
 
     def ood_score(self, features: Any) -> Tensor:
-        """Distance to the nearest class, `(...)`: larger means less like any class."""
+        """Score how far rows are out of distribution, by the Mahalanobis distance to the nearest class.
+
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+
+        Returns:
+            Distances, `(...)`: larger means less like any class.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The rows have another width.
+        """
         return self._score(features, Scorer.nearest)
 
     def logits_and_ood_score(self, features: Any) -> tuple[Tensor, Tensor]:
-        """What `head(features)` and `ood_score(features)` return, for the cost of one of them."""
+        """Give what `head(features)` and `ood_score(features)` return, for the cost of one of them.
+
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+
+        Returns:
+            Logits `(..., num_classes)`, and distances `(...)`.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The rows have another width.
+        """
         scores = self._score(features, Scorer.logits_and_nearest)
         return scores[..., :-1], scores[..., -1]
 

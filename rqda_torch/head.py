@@ -44,6 +44,9 @@ class ImprovedRQDAHead(QuadraticHead):
         ignore_index: Training rows with this label are skipped.
         detect_related: Whether "loo" looks for synthetic rows and near neighbours, and allows for them. False
             trusts the rows, and the groups if any, as given.
+
+    Raises:
+        ValueError: A setting is out of range, or does not suit the estimator.
     """
 
     def __init__(
@@ -92,14 +95,41 @@ class ImprovedRQDAHead(QuadraticHead):
         return bool(self._fitted().source == Source.LEARNT)
 
     def report(self, class_names: Sequence[object] | None = None) -> FitReport:
-        """Per-class counts, γ and estimated recall, and the candidates tried. Print it, log it or plot it."""
+        """Describe the fit. Print the report, log it or plot it.
+
+        Args:
+            class_names: One for each label. By default the labels themselves.
+
+        Returns:
+            Each class's count, γ and estimated recall, the candidates that were tried, and the warnings.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: There is not one name for each class.
+        """
         return summarise(self._fitted(), class_names)
 
     def set_min_recall(self, recall: float, label: int | None = None, *, confidence: float = 0.9) -> Self:
         """Set the bias of one class so that its recall is at least `recall`, with probability `confidence`.
 
-        The threshold is an order statistic of the class's held-out margins, as strict as the promise
-        allows. `label` defaults to the rarest class. It holds until the next fit or `set_priors`.
+        The threshold is an order statistic of the class's held-out margins, as in Neyman-Pearson
+        classification (Tong, Feng and Li, 2018). It holds until the next fit or `set_priors`.
+
+        Args:
+            recall: Between 0 and 1.
+            label: The class; by default the rarest.
+            confidence: Between 0 and 1.
+
+        Returns:
+            This head.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: A value is out of range, the class has no held-out scores, or the estimator is not
+                "loo".
+
+        Warns:
+            RecallWarning: The class has too few rows for the promise.
         """
         fit = self._held_out("set_min_recall")
         assert isinstance(fit.error_estimator, HeldOutEstimator)
@@ -134,10 +164,25 @@ class ImprovedRQDAHead(QuadraticHead):
 
     @plain_tensors()
     def calibrate(self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
-        """Set the slope, the biases and all estimates from rows that neither backbone nor head has seen.
+        """Set the temperature, the biases and all estimates from rows that backbone and head have not seen.
 
         Use it once the backbone is fine-tuned on the head's training rows, which then look too easy. A few
-        rows a class will do. The arguments are those of `fit`. It holds until the next fit.
+        rows a class will do. It holds until the next fit.
+
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+            labels: `(...)`, integers from 0 to `num_classes - 1`.
+            sample_weight: `(...)`. A weight of 2 is the same as passing the row twice.
+            groups: `(...)`, integers or strings. Rows that share one are related, such as views of an image
+                or scans of a patient, and are left out together.
+
+        Returns:
+            This head.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The input is bad or has fewer than two of the fitted classes, or the estimator is not
+                "loo".
         """
         fit, batch = self._held_out("calibrate"), self._labelled(features, labels, sample_weight, groups)
         batch.check_finite()
@@ -151,13 +196,13 @@ class ImprovedRQDAHead(QuadraticHead):
         with no_autocast(scorer.device):
             distances = torch.cat([scorer.distances(chunk.double()) for _, chunk in batch.chunks()])
         # Without groups, only the copies of a row are known to be related.
-        sets = (
+        folds = (
             torch.cat([content_hash(chunk) for _, chunk in batch.chunks()])
             if batch.groups is None
             else batch.groups
         )
         targets = torch.searchsorted(fit.labels, batch.labels[used])
-        calibrated = recalibrate(fit, distances[used], targets, batch.weights[used], sets[used])
+        calibrated = recalibrate(fit, distances[used], targets, batch.weights[used], folds[used])
         for caveat in estimate_caveats(calibrated, range(self.num_classes)):
             warnings.warn(caveat, stacklevel=2)
         self._install(calibrated)
@@ -168,6 +213,12 @@ class ImprovedRQDAHead(QuadraticHead):
         """Record that the backbone was trained on the rows of this fit, so that the report says so.
 
         `RQDARefitCallback` calls it. The next `fit` or `calibrate` clears it.
+
+        Returns:
+            This head.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
         """
         fit = self._fitted()
         self._install(replace(fit, source=torch.full_like(fit.source, Source.LEARNT.value)))
@@ -176,10 +227,23 @@ class ImprovedRQDAHead(QuadraticHead):
     def held_out_logits(
         self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None
     ) -> Tensor:
-        """The logits that each training row gets while it and its relatives are left out, `(n, num_classes)`.
+        """Score each training row by leave-one-out, with its relatives left out too.
 
-        Pass what `fit` was given. A row whose own class scores low is hard, or mislabelled. A row that is
-        ignored, is a blend, or is all that its class has, gets NaN.
+        A row whose own class scores low is hard, or mislabelled.
+
+        Args:
+            features: `(n, in_features)`: the rows that `fit` was given.
+            labels: `(n,)`, as in that fit.
+            sample_weight: `(n,)`, as in that fit.
+            groups: `(n,)`, as in that fit.
+
+        Returns:
+            Logits, `(n, num_classes)`, float64. They are NaN for a row that is ignored, is synthetic, or is
+            all that its class has.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: These are not the rows of the fit, or the estimator is not "loo".
         """
         self._held_out("held_out_logits")
         return self.held_out_logits_and_ood_score(features, labels, sample_weight, groups=groups)[0]
@@ -187,9 +251,22 @@ class ImprovedRQDAHead(QuadraticHead):
     def held_out_ood_score(
         self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None
     ) -> Tensor:
-        """The `ood_score` of each training row, `(n,)`, left out as in `held_out_logits`.
+        """Give the `ood_score` of each training row, left out as in `held_out_logits`.
 
         A high quantile of these is a threshold that few new rows of the same classes will exceed.
+
+        Args:
+            features: `(n, in_features)`: the rows that `fit` was given.
+            labels: `(n,)`, as in that fit.
+            sample_weight: `(n,)`, as in that fit.
+            groups: `(n,)`, as in that fit.
+
+        Returns:
+            Distances, `(n,)`, float64; NaN where the logits are.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: These are not the rows of the fit, or the estimator is not "loo".
         """
         self._held_out("held_out_ood_score")
         return self.held_out_logits_and_ood_score(features, labels, sample_weight, groups=groups)[1]
@@ -198,7 +275,21 @@ class ImprovedRQDAHead(QuadraticHead):
     def held_out_logits_and_ood_score(
         self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None
     ) -> tuple[Tensor, Tensor]:
-        """What `held_out_logits` and `held_out_ood_score` return, for the cost of one of them."""
+        """Give what `held_out_logits` and `held_out_ood_score` return, for the cost of one of them.
+
+        Args:
+            features: `(n, in_features)`: the rows that `fit` was given.
+            labels: `(n,)`, as in that fit.
+            sample_weight: `(n,)`, as in that fit.
+            groups: `(n,)`, as in that fit.
+
+        Returns:
+            Logits `(n, num_classes)`, and distances `(n,)`.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: These are not the rows of the fit, or the estimator is not "loo".
+        """
         fit = self._held_out("held_out_logits_and_ood_score")
         batch = self._labelled(features, labels, sample_weight, groups)
         statistics = self._statistics_of(batch, sample_size=max(len(batch.rows), 2))

@@ -55,7 +55,20 @@ class Candidate:
 
 @dataclass(frozen=True)
 class FitReport:
-    """Returned by `ImprovedRQDAHead.report`. `print` it for a table."""
+    """Returned by `ImprovedRQDAHead.report`. `print` it for a table.
+
+    Attributes:
+        estimator: "loo", "rmt" or "paper".
+        estimated_error: Weighted by the priors; NaN if it is unknown.
+        pooling: κ, the weight of the pooled covariance.
+        classes: One entry for each label.
+        candidates: The settings that were tried.
+        notes: What to know before trusting the estimates, as sentences.
+        max_rank: The directions that each class kept; None if it kept all.
+        naive_error: If the fit found related rows, the balanced error that it would estimate if it took them
+            as independent.
+        warnings: The reasons for doubt among the notes, as objects.
+    """
 
     estimator: str
     estimated_error: float
@@ -64,33 +77,67 @@ class FitReport:
     candidates: tuple[Candidate, ...]
     notes: tuple[str, ...]
     _roc: tuple[list[float], list[float]] | None = field(default=None, repr=False)
-    max_rank: int | None = None  # Directions that each class kept, if not all.
-    # If the fit found related rows: the balanced error that it would estimate if it took them as independent.
+    max_rank: int | None = None
     naive_error: float | None = None
     warnings: tuple[FitWarning, ...] = field(default=(), repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """Numbers, strings, lists and dicts, ready for JSON or a logger. What is unknown is None."""
+        """Convert the report for JSON or a logger.
+
+        Returns:
+            Numbers, strings, lists and dicts. What is unknown is None.
+        """
         return _plain(
             {name: value for name, value in asdict(self).items() if name not in ("_roc", "warnings")}
         )
 
     def roc_curve(self) -> tuple[list[float], list[float]]:
-        """Estimated false and true positive rates, with the rarer of two classes as the positive one."""
+        """Estimate the ROC curve, with the rarer of two classes as the positive one.
+
+        Returns:
+            The false positive rates, and the true positive rates.
+
+        Raises:
+            ValueError: The head has more than two classes.
+        """
         if self._roc is None:
             raise ValueError(f"a ROC curve needs two classes, but this head has {len(self.classes)}")
         return self._roc
 
     def plot_tuning(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot the loss of the candidates against κ and γ₀."""
+        """Plot the loss of the candidates against κ and γ₀.
+
+        Args:
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The axes.
+        """
         return _plots.tuning(asdict(self), ax)
 
     def plot_recall(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot each class's estimated recall with its interval."""
+        """Plot each class's estimated recall with its interval.
+
+        Args:
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The axes.
+        """
         return _plots.recall(asdict(self), ax)
 
     def plot_roc(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot the estimated ROC curve and the current operating point. Two classes only."""
+        """Plot the estimated ROC curve and the current operating point.
+
+        Args:
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ValueError: The head has more than two classes.
+        """
         return _plots.roc(asdict(self), self.roc_curve(), ax)
 
     def __str__(self) -> str:

@@ -58,7 +58,20 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
         self.detect_related = detect_related
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Fit from scratch. Rows that share a value of `groups` are related. A failed fit changes nothing."""
+        """Fit from scratch. A failed fit changes nothing.
+
+        Args:
+            X: `(n, p)`, an array or a data frame.
+            y: `(n,)`, labels of any type.
+            sample_weight: `(n,)`. A weight of 2 is the same as passing the row twice.
+            groups: `(n,)`. Rows that share a value are related, and are left out together.
+
+        Returns:
+            This classifier.
+
+        Raises:
+            ValueError: The input has a wrong shape or value, or only one class.
+        """
         return self._learn(X, y, sample_weight, groups, classes=None, incremental=False)
 
     def partial_fit(
@@ -66,8 +79,21 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
     ) -> Self:
         """Add rows. The result is that of one `fit` on all rows so far, in whatever order they came.
 
-        The first call needs `classes`, and a later one may add to them. The head is refitted when it is
-        next used, so a chunk costs only its statistics, and may hold a single class.
+        The head is refitted when it is next used, so a chunk costs only its statistics, and may hold a single
+        class.
+
+        Args:
+            X: `(n, p)`, an array or a data frame.
+            y: `(n,)`, labels among the classes.
+            classes: All labels. The first call needs them, and a later one may add to them.
+            sample_weight: `(n,)`. A weight of 2 is the same as passing the row twice.
+            groups: `(n,)`. Rows that share a value are related, and are left out together.
+
+        Returns:
+            This classifier.
+
+        Raises:
+            ValueError: The input is bad, or `classes` is missing or lacks a label.
         """
         if classes is None and not hasattr(self, "classes_"):
             raise ValueError("classes must be passed on the first call to partial_fit")
@@ -75,33 +101,102 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
 
     @property
     def head_(self) -> ImprovedRQDAHead:
+        """The fitted head. After `partial_fit`, reading it runs the fit."""
         check_is_fitted(self)
         return self._head if self._head.is_fitted else self._head.fit_statistics(self.statistics_)
 
     @property
     def estimated_error_(self) -> float:
+        """The head's estimate of its error, weighted by the priors."""
         return self.head_.estimated_error
 
     def report(self) -> FitReport:
+        """Describe the fit.
+
+        Returns:
+            The head's report, with `classes_` as the names.
+
+        Raises:
+            NotFittedError: The classifier has not been fitted.
+        """
         return self.head_.report(self.classes_.tolist())
 
     def predict(self, X: Any) -> np.ndarray:
+        """Classify rows.
+
+        Args:
+            X: `(n, p)`, an array or a data frame.
+
+        Returns:
+            Labels from `classes_`, `(n,)`.
+
+        Raises:
+            NotFittedError: The classifier has not been fitted.
+            ValueError: The rows have other columns, or are not finite.
+        """
         best = self._logits(X).argmax(1).numpy()
         return self.classes_[best]
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """Give class probabilities under the priors.
+
+        Args:
+            X: `(n, p)`, an array or a data frame.
+
+        Returns:
+            `(n, classes)`, in the order of `classes_`.
+
+        Raises:
+            NotFittedError: The classifier has not been fitted.
+            ValueError: The rows have other columns, or are not finite.
+        """
         return self._logits(X).softmax(1).numpy()
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
+        """Give the logarithms of `predict_proba`.
+
+        Args:
+            X: `(n, p)`, an array or a data frame.
+
+        Returns:
+            `(n, classes)`.
+
+        Raises:
+            NotFittedError: The classifier has not been fitted.
+            ValueError: The rows have other columns, or are not finite.
+        """
         return self._logits(X).log_softmax(1).numpy()
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Logits. With two classes, the log odds of `classes_[1]`: the opposite sign to the head's W."""
+        """Give the logits.
+
+        Args:
+            X: `(n, p)`, an array or a data frame.
+
+        Returns:
+            `(n, classes)`. With two classes `(n,)`: the log odds of `classes_[1]`, whose sign is opposite to
+            that of the head's W.
+
+        Raises:
+            NotFittedError: The classifier has not been fitted.
+            ValueError: The rows have other columns, or are not finite.
+        """
         logits = self._logits(X).numpy()
         return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
 
     def ood_score(self, X: Any) -> np.ndarray:
-        """Larger means less like any class."""
+        """Score how far rows are out of distribution.
+
+        Args:
+            X: `(n, p)`, an array or a data frame.
+
+        Returns:
+            Distances to the nearest class, `(n,)`: larger means less like any class.
+
+        Raises:
+            NotFittedError: The classifier has not been fitted.
+            ValueError: The rows have other columns, or are not finite.
+        """
         return self.head_.ood_score(self._rows(X)).cpu().numpy()
 
     def _ordered_priors(self) -> Any:

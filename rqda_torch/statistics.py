@@ -57,11 +57,22 @@ class ClassStatistics:
 
     @plain_tensors()
     def update(self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
-        """Add `features` `(..., in_features)` with `labels` `(...)`. A bad batch is refused whole.
+        """Add a batch of rows. A bad batch is refused whole.
 
-        A weight of 2 in `sample_weight` is the same as passing the row twice. Rows with the same value in
-        `groups`, an integer or a string, are related: views of an image, say, or scans of a patient. The
-        rows of a group may come in different batches.
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+            labels: `(...)`, integers from 0 to `num_classes - 1`.
+            sample_weight: `(...)`. A weight of 2 is the same as passing the row twice.
+            groups: `(...)`, integers or strings. Rows that share one are related, such as views of an image
+                or scans of a patient, and are left out together. The rows of a group may come in different
+                batches.
+
+        Returns:
+            These statistics.
+
+        Raises:
+            ValueError: The input has a wrong shape or value.
+            MemoryError: The rows to keep do not fit in the memory of the device.
         """
         sizes = self.in_features, self.num_classes
         batch = Labelled.of(features, labels, sample_weight, groups, sizes, self.ignore_index, self.device)
@@ -78,7 +89,18 @@ class ClassStatistics:
 
     @plain_tensors()
     def merge(self, other: "ClassStatistics") -> Self:
-        """Add everything that `other` has seen. `other` is unchanged, and may have fewer classes."""
+        """Add everything that other statistics have seen.
+
+        Args:
+            other: It is left unchanged, and may have fewer classes.
+
+        Returns:
+            These statistics.
+
+        Raises:
+            TypeError: `other` is not a `ClassStatistics`.
+            ValueError: It has another width or sample size, or more classes.
+        """
         if not isinstance(other, ClassStatistics):
             raise TypeError(f"can only merge ClassStatistics, not a {type(other).__name__}")
         # The default sample shrinks as classes are added, and a larger sample holds the smaller one.
@@ -97,9 +119,17 @@ class ClassStatistics:
 
     @plain_tensors()
     def add_classes(self, count: int = 1, *, labels: Sequence[int] | None = None) -> Self:
-        """Make room for `count` new classes, which take the next labels.
+        """Make room for new classes.
 
-        Or give them `labels` of your choice: the old classes then fill the others, in their order.
+        Args:
+            count: How many. They take the next labels.
+            labels: Or their labels. The old classes then fill the others, in their order.
+
+        Returns:
+            These statistics.
+
+        Raises:
+            ValueError: The labels repeat or are out of range.
         """
         if labels is None:
             labels = range(self.num_classes, self.num_classes + inputs.as_integer(count, "count", 0))
@@ -118,6 +148,12 @@ class ClassStatistics:
 
         Ranks send their moments and bounded samples in turn, so all end with the same bits.
         Without a process group this does nothing.
+
+        Args:
+            group: The process group; by default that of all ranks.
+
+        Returns:
+            These statistics.
         """
         if not (dist.is_available() and dist.is_initialized()):
             return self
@@ -144,7 +180,17 @@ class ClassStatistics:
         return self._summary.means()
 
     def scatter(self, label: int) -> Tensor:
-        """The centred scatter of a class, `(in_features, in_features)`: `count - 1` times its covariance."""
+        """Give the centred scatter of a class: `count - 1` times its covariance.
+
+        Args:
+            label: The class.
+
+        Returns:
+            `(in_features, in_features)`, float64.
+
+        Raises:
+            ValueError: The label is out of range.
+        """
         if not 0 <= label < self.num_classes:
             raise ValueError(f"label must be in the range 0 to {self.num_classes - 1}, not {label}")
         rows, dropped = self._summary.contents()
@@ -159,7 +205,11 @@ class ClassStatistics:
 
     @plain_tensors()
     def state_dict(self) -> dict[str, Tensor]:
-        """Tensors for `torch.save`. Unlike a head's state, they include the sampled training rows."""
+        """Give the state for `torch.save`.
+
+        Returns:
+            Tensors by name. Unlike a head's state, they include the sampled training rows.
+        """
         sizes = [self.in_features, self.num_classes, self.sample_size]
         ignored = torch.tensor(
             [] if self.ignore_index is None else [self.ignore_index], dtype=torch.int64, device="cpu"
@@ -174,7 +224,18 @@ class ClassStatistics:
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any], *, device: torch.device | str = "cpu") -> Self:
-        """Open saved statistics, ready to be fitted or added to."""
+        """Open saved statistics, ready to be fitted or added to.
+
+        Args:
+            state: What `state_dict` returned, in this release or an earlier one.
+            device: Where the statistics are to live.
+
+        Returns:
+            New statistics.
+
+        Raises:
+            ValueError: The state is damaged, or comes from a later release.
+        """
         saved = SealedState(state, "statistics")
         in_features, num_classes, sample_size = saved["sizes"].tolist()
         ignored = saved["ignore_index"].tolist() if saved.version > 1 else [-100]
@@ -190,7 +251,17 @@ class ClassStatistics:
         return self
 
     def load_state_dict(self, state: Mapping[str, Any]) -> Self:
-        """Replace these statistics by saved ones of the same width, with as many classes or fewer."""
+        """Replace these statistics by saved ones of the same width, with as many classes or fewer.
+
+        Args:
+            state: What `state_dict` returned.
+
+        Returns:
+            These statistics.
+
+        Raises:
+            ValueError: The state is damaged, or has other sizes.
+        """
         loaded = self.from_state_dict(state, device=self.device)
         if loaded.in_features != self.in_features or loaded.num_classes > self.num_classes:
             raise ValueError(f"cannot load {loaded} into {self}")

@@ -17,7 +17,19 @@ __all__ = ["GaussianPair", "ScoreMoments", "fixed_point"]
 
 
 def fixed_point(covariance: Any, gamma: float, degrees: float) -> float:
-    """The δ that solves δ = tr Σ (I + γ Σ / (1 + γ δ))⁻¹ / `degrees`, for `covariance` `(p, p)`."""
+    """Solve δ = tr Σ (I + γ Σ / (1 + γ δ))⁻¹ / m.
+
+    Args:
+        covariance: Σ, `(p, p)`.
+        gamma: γ.
+        degrees: m.
+
+    Returns:
+        δ.
+
+    Raises:
+        ValueError: Σ is not symmetric, γ is negative, or m is not positive.
+    """
     eigenvalues = torch.linalg.eigvalsh(_covariance(covariance))
     if not degrees > 0:
         raise ValueError(f"degrees must be positive, not {degrees}")
@@ -38,20 +50,45 @@ class ScoreMoments:
         return 2 * self.quadratic[0] + 4 * self.linear[0], 2 * self.quadratic[1] + 4 * self.linear[1]
 
     def class_errors(self, theta: float) -> tuple[float, float]:
-        """Theorem 1: the error of each class with the bias `theta`."""
+        """Apply Theorem 1.
+
+        Args:
+            theta: The paper's bias θ.
+
+        Returns:
+            The error of each class.
+        """
         first, second = (math.sqrt(2 * variance) for variance in self.variances)
         return math.erfc(-(self.betas[0] + theta) / first) / 2, math.erfc(
             -(self.betas[1] - theta) / second
         ) / 2
 
     def error(self, theta: float, priors: Sequence[float] = (0.5, 0.5)) -> float:
-        """Theorem 1: the total error with the bias `theta`."""
+        """Apply Theorem 1.
+
+        Args:
+            theta: The paper's bias θ.
+            priors: Two positive weights, by label.
+
+        Returns:
+            The total error.
+        """
         return sum(
             prior * error for prior, error in zip(_priors(priors), self.class_errors(theta), strict=True)
         )
 
     def optimal_theta(self, priors: Sequence[float] = (0.5, 0.5)) -> float:
-        """Theorem 3, with α² the mean of the two variances."""
+        """Apply Theorem 3, with α² the mean of the two variances.
+
+        Args:
+            priors: Two positive weights, by label.
+
+        Returns:
+            The θ of least error.
+
+        Raises:
+            ValueError: The classes show no signal, or the priors are bad.
+        """
         first, second = _priors(priors)
         if sum(self.betas) >= 0:
             raise ValueError("the classes show no signal (β₀ + β₁ ≥ 0), so no finite bias is optimal")
@@ -68,6 +105,9 @@ class GaussianPair:
         counts: Two training sizes, in either order.
         finite_size: Keep the 1/n terms that the paper drops: n - 1 degrees of freedom, and the noise of
             the sample means. Without them the theory misses simulations at any practical size.
+
+    Raises:
+        ValueError: The shapes disagree, or a covariance is not positive semi-definite.
     """
 
     def __init__(
@@ -89,14 +129,28 @@ class GaussianPair:
             raise ValueError("covariances must be positive semi-definite")
 
     def gammas(self, gamma: float) -> tuple[float, float]:
-        """Theorem 2: the γ of each class, by label, given that of the rarer one."""
+        """Apply Theorem 2.
+
+        Args:
+            gamma: The γ of the rarer class.
+
+        Returns:
+            The γ of each class, by label.
+        """
         rare = int(self._counts[1] < self._counts[0])
         load = _gamma(gamma) * _solve_delta(self._spectra[rare][0], gamma, self._degrees[rare])
         first, second = (gamma / (1 + load * (1 - self._degrees[rare] / m)) for m in self._degrees)
         return first, second
 
     def moments(self, gammas: Sequence[float]) -> ScoreMoments:
-        """Theorem 1: the law of the score with the regularisers `gammas`, by label."""
+        """Apply Theorem 1.
+
+        Args:
+            gammas: The γ of each class, by label.
+
+        Returns:
+            The law of the score in each class.
+        """
         resolvents = [
             _Resolvent(values, vectors, _gamma(gamma), m)
             for (values, vectors), gamma, m in zip(self._spectra, gammas, self._degrees, strict=True)
@@ -121,7 +175,18 @@ class GaussianPair:
         return ScoreMoments(*zip(*rows, strict=True))
 
     def error(self, gamma: float, priors: Sequence[float] = (0.5, 0.5)) -> float:
-        """The error of the improved rule: Theorem 1 at the γ of Theorem 2 and the bias of Theorem 3."""
+        """Apply Theorem 1 at the γ of Theorem 2 and the bias of Theorem 3.
+
+        Args:
+            gamma: The γ of the rarer class.
+            priors: Two positive weights, by label.
+
+        Returns:
+            The error of the improved rule.
+
+        Raises:
+            ValueError: The classes show no signal, or the priors are bad.
+        """
         moments = self.moments(self.gammas(gamma))
         return moments.error(moments.optimal_theta(priors), priors)
 

@@ -77,11 +77,12 @@ class PooledStages(nn.Module):
 
     @property
     def out_features(self) -> int:
+        """The width of an output row."""
         return len(self.scales)
 
     @property
     def available_stages(self) -> list[int]:
-        """A few networks have fewer than four."""
+        """The stages that can be pooled. A few networks have fewer than four."""
         return list(self._channels)
 
     @property
@@ -101,7 +102,19 @@ class PooledStages(nn.Module):
     def select(
         self, stages: Sequence[int], *, spreads: Sequence[int] = (), centres: Sequence[int] = ()
     ) -> Self:
-        """Pool other stages from now on, with scales of 1 and no patch features."""
+        """Pool other stages from now on, with scales of 1 and no patch features.
+
+        Args:
+            stages: Those whose means are taken.
+            spreads: Those whose spread over the image is taken too.
+            centres: Those whose mean over the centre is taken too.
+
+        Returns:
+            This module.
+
+        Raises:
+            ValueError: The network lacks a stage.
+        """
         wanted = {"mean": stages, "spread": spreads, "centre": centres}
         blocks = [(kind, stage) for kind, some in wanted.items() for stage in sorted(set(some))]
         if not blocks or any(stage not in self._channels for _, stage in blocks):
@@ -113,9 +126,14 @@ class PooledStages(nn.Module):
         return self
 
     def standardise(self, features: Tensor, last_weight: float = 1.0) -> Tensor:
-        """Scale the output so that no stage drowns the others, given this module's `features` of some images.
+        """Scale the output so that no stage drowns the others.
 
-        Stage 4 is then multiplied by `last_weight`. Returns those features as the module now gives them.
+        Args:
+            features: `(n, out_features)`: this module's output for some images.
+            last_weight: What stage 4 is then multiplied by.
+
+        Returns:
+            Those features as the module now gives them, `(n, out_features)`.
         """
         if features.ndim != 2 or features.shape[1] != self.out_features or len(features) < 2:
             raise ValueError(
@@ -136,7 +154,14 @@ class PooledStages(nn.Module):
         return features * factors.to(features.dtype).to(features.device)
 
     def forward(self, images: Tensor) -> Tensor:
-        """`(n, 3, height, width)` to `(n, out_features)`."""
+        """Embed images.
+
+        Args:
+            images: `(n, 3, height, width)`, preprocessed for the network.
+
+        Returns:
+            Features, `(n, out_features)`.
+        """
         views = [images, *(images.flip(FLIPPED_AXES[view]) for view in self.views)]
         outputs = [self.extractor(self._fit_to_patches(view)) for view in views]
         rows = torch.stack([torch.cat(list(self._pooled(*output)), 1) for output in outputs]).mean(0)

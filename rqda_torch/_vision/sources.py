@@ -40,7 +40,17 @@ class ImageSources:
         return self.train_dir is not None and any(item.group for item in self.items("train"))
 
     def items(self, split: str) -> list[Item]:
-        """The path, label and group of each image of "train", "val" or "test"."""
+        """List the images of a split.
+
+        Args:
+            split: "train", "val" or "test".
+
+        Returns:
+            The path, label and group of each.
+
+        Raises:
+            ValueError: The source cannot be read as labelled images.
+        """
         own = getattr(self, f"{split}_dir")
         if split == "train" or own is None:
             listed = [] if self.train_dir is None else self._listing(self.train_dir)

@@ -73,9 +73,14 @@ class RQDARefitCallback(Callback):
         self._step_before_batch = 0
 
     def should_refit(self, step: int | None = None, epoch: int | None = None) -> bool:
-        """Whether to refit now that `step` optimizer steps, or `epoch` epochs, are complete.
+        """Decide whether to refit now. Override it for another schedule. Exactly one argument is given.
 
-        Exactly one argument is given. Override this for another schedule.
+        Args:
+            step: The optimizer steps that are complete.
+            epoch: The epochs that are complete.
+
+        Returns:
+            True to refit.
         """
         done, period = (step, self.every_n_steps) if epoch is None else (epoch, self.every_n_epochs)
         return done is not None and period is not None and done % period == 0

@@ -148,7 +148,17 @@ class ImageFolderData(ImageSources, _ImageData):
         prepare: Preprocessing,
         groups: list[str] | None = None,
     ) -> DataLoader[Any]:
-        """Batches of any files, read as this module reads its own."""
+        """Read any files as this module reads its own.
+
+        Args:
+            paths: The image files.
+            targets: One for each file.
+            prepare: The preprocessing.
+            groups: One for each file, if there are groups.
+
+        Returns:
+            A loader of batches, in the order of `paths`.
+        """
         images = Images(paths, targets, prepare, groups, self.skip_unreadable)
         if self.skip_unreadable:
             self._datasets.append(images)

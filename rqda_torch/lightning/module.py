@@ -242,6 +242,12 @@ class ImageClassifier(ImageModule):
 
         If the model has an `evaluation`, its HTML report goes beside that, with the suffix ".html".
         Under DDP, only the first rank writes.
+
+        Args:
+            path: Of the checkpoint.
+
+        Raises:
+            OSError: It cannot be written. An earlier file stays as it was.
         """
         names = self._fitted().class_names
         if rank_zero_only.rank != 0:  # type: ignore[attr-defined]
