@@ -11,10 +11,8 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 @cache
-def capacity(device: torch.device) -> float:
-    """Bytes of memory that `device` has in all, or infinity if the platform does not say."""
-    if device.type == "cuda":
-        return float(torch.cuda.get_device_properties(device).total_memory)
+def _capacity() -> float:
+    """Bytes of main memory in all, or infinity if the platform does not say."""
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -38,10 +36,19 @@ def _address_space_left() -> float:
     return float("inf")
 
 
+def _free_on_gpu(device: torch.device) -> float:
+    """Bytes that are free on a GPU, with those that torch's allocator holds unused."""
+    unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return float(torch.cuda.mem_get_info(device)[0] + unused)
+
+
 def require(values: float, device: torch.device, job: str) -> None:
     """Raise MemoryError unless `values` float64 numbers fit on `device`."""
-    needed, limit = 8 * values, capacity(device)
-    has = f"{device} has {limit / 1e9:,.1f} GB"
+    needed = 8 * values
+    if device.type == "cuda":
+        has = f"{device} has {(limit := _free_on_gpu(device)) / 1e9:,.1f} GB free"
+    else:
+        has = f"{device} has {(limit := _capacity()) / 1e9:,.1f} GB"
     if device.type == "cpu" and (left := _address_space_left()) < limit:
         limit, has = left, f"the address-space limit (ulimit -v) leaves {left / 1e9:,.1f} GB"
     if needed > limit:

@@ -1,32 +1,39 @@
-"""How much memory a fit needs."""
+"""An estimate of the peak memory of a fit, by which one that cannot finish is refused before it starts.
+
+`python -m benchmarks --tables guard` compares it with measured peaks.
+"""
 
 import torch
 
+from rqda_torch._batching import MOST_VALUES
 from rqda_torch._checks import memory
 from rqda_torch._fitting.covariance.pooled import working_width
 from rqda_torch._fitting.loo.sampled_classes import HUBNESS_PROBES, sampled_count
 from rqda_torch._fitting.loo.scored_rows import most_scored
 from rqda_torch._fitting.loo.truncation import candidate_ranks
+from rqda_torch._fitting.training_set import CACHED_VALUES
+
+
+def peak_values(sizes: list[int], in_features: int, estimator: str, max_rank: int | str | None) -> int:
+    """About how many float64 values a fit holds at once, beside the statistics of classes of `sizes` rows."""
+    width, classes, rows = working_width(sizes, in_features), len(sizes), sum(sizes)
+    ranks = [min(size, width) for size in sizes]
+    rotated_rows = rows * width if max(sizes) <= in_features and rows * width <= CACHED_VALUES else 0
+    basis = (2 * width + 4 * classes) * in_features + rotated_rows
+    one_batch = min(4 * MOST_VALUES, 4 * rows * width) + max(sizes) * in_features + 5 * max(ranks) * width
+    if estimator != "loo":
+        pair_tables = 140 * classes**2 if estimator != "standard" else 0
+        return basis + one_batch + 3 * sum(ranks) * width + pair_tables
+    most_rank, most_rows = candidate_ranks(ranks, width, max_rank).options[-1] or width, most_scored(sizes)
+    directions = sum(min(rank, most_rank) for rank in ranks)
+    scored, sampled = sum(min(size, most_rows) for size in sizes), sampled_count(classes)
+    probes = 3 * min(scored, HUBNESS_PROBES) * classes if sampled < classes else 0
+    return basis + one_batch + (2 * directions + scored) * width + max(60 * scored * sampled, probes)
 
 
 def require_memory(
     sizes: list[int], in_features: int, estimator: str, max_rank: int | str | None, device: torch.device
 ) -> None:
-    """Refuse a fit of classes that keep `sizes` rows if the arrays that it holds at its peak cannot fit."""
-    width, classes = working_width(sizes, in_features), len(sizes)
-    ranks = [min(size, width) for size in sizes]
-    values = 6 * width * in_features + 6 * classes * in_features + 4 * max(sizes) * in_features
-    if estimator == "loo":
-        cuts, keep_whole = candidate_ranks(ranks, width, max_rank)
-        directions = sum(ranks) if keep_whole else sum(min(rank, cuts[-1]) for rank in ranks)
-        most = most_scored(sizes)
-        scored = sum(min(size, most) for size in sizes)
-        pairs = scored * sampled_count(classes)
-        values += 3 * HUBNESS_PROBES * classes * (sampled_count(classes) < classes)
-        values += (
-            int(2.5 * directions * width) + scored * (in_features + width) + pairs * (7 * len(cuts) + 40)
-        )
-    else:
-        values += 4 * sum(ranks) * width + (128 * classes**2 if estimator != "standard" else 0)
-    job = f"A fit of {sum(sizes):,} rows with {in_features:,} features in {classes:,} classes"
-    memory.require(values, device, job)
+    """Raise MemoryError if the `peak_values` do not fit on `device`."""
+    job = f"A fit of {sum(sizes):,} rows with {in_features:,} features in {len(sizes):,} classes"
+    memory.require(peak_values(sizes, in_features, estimator, max_rank), device, job)

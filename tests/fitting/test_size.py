@@ -9,6 +9,7 @@ import torch
 from helpers import assert_close, class_errors, fitted
 
 from rqda_torch import ImprovedRQDAHead
+from rqda_torch._checks import memory
 
 
 def saved_bytes(head):
@@ -92,3 +93,12 @@ rqda_torch.ImprovedRQDAHead(4000, 4).fit(rows, labels)
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "MemoryError: A fit of 4,000 rows" in result.stderr
     assert "ulimit -v" in result.stderr
+
+
+def test_on_a_gpu_the_guard_counts_free_memory_and_what_torch_holds_unused(monkeypatch):
+    monkeypatch.setattr("torch.cuda.mem_get_info", lambda device: (1e9, 80e9))
+    monkeypatch.setattr("torch.cuda.memory_reserved", lambda device: 5e9)
+    monkeypatch.setattr("torch.cuda.memory_allocated", lambda device: 3e9)
+    memory.require(2.9e9 / 8, torch.device("cuda:0"), "A fit")
+    with pytest.raises(MemoryError, match=r"needs about 3\.1 GB of memory, but cuda:0 has 3\.0 GB free"):
+        memory.require(3.1e9 / 8, torch.device("cuda:0"), "A fit")
