@@ -1,6 +1,6 @@
 """The eigendecomposition of each whitened class covariance, after which a γ costs only a weighted sum."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from torch import Tensor
@@ -41,17 +41,17 @@ def decompose(
     pooling: float,
     step: str,
     first: int = 0,
-    least_values: int = 0,
     is_needed: bool = True,
+    least_values: Callable[[int], int] = lambda size: 0,
 ) -> Iterator[Spectra]:
     """The spectra of all classes, batch by batch, beginning with that of class `first`.
 
-    `step` names the progress bar. A batch is sized as if each row had `least_values` columns or more.
-    Unless a decomposition `is_needed`, as at γ = 0, the spectra are empty.
+    `step` names the progress bar. Unless a decomposition `is_needed`, as at γ = 0, the spectra are empty.
+    `least_values` makes the batches smaller, for a caller that needs so many for a class of that size.
     """
     data, whitening = basis.data, basis.whitening(pooling)
     small = [k for k, is_large in enumerate(data.is_large) if not is_large]
-    batches = data.classes.batches(lambda size: size * max(data.width, least_values), small, _FILL)
+    batches = data.classes.batches(lambda size: max(size * data.width, least_values(size)), small, _FILL)
     rotation = basis.rotation * whitening if data.large_batches else basis.rotation
     for batch in track(sorted(data.large_batches + batches, key=lambda b: first not in b.members), step):
         if not is_needed:

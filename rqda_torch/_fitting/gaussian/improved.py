@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from rqda_torch._batching import MOST_VALUES, per_array
 from rqda_torch._fitting.covariance.gammas import class_gammas
 from rqda_torch._fitting.covariance.pooled import PooledBasis
 from rqda_torch._fitting.covariance.spectra import Spectra, decompose
@@ -11,9 +12,11 @@ from rqda_torch._fitting.tuning import Candidates, Tuning
 from rqda_torch._rule.error_estimators import GaussianEstimator
 
 _GAMMAS = [10 ** (step / 4) for step in range(-12, 9)]  # γ₀ s, from 0.001 to 100
-_OVERLAP_COLUMNS = (
-    1024  # Batches are sized as if rows were this long, so that two of them have a small overlap.
-)
+
+
+def _values_in_pairs(size: int) -> int:
+    """Two batches are compared at a time, so each holds at most 1,024 rows and 64 classes."""
+    return max(size, 16) * (MOST_VALUES // 1024)
 
 
 def tune(
@@ -21,20 +24,24 @@ def tune(
 ) -> Tuning:
     """Choose γ₀, unless it is given, by the estimated error of Theorem 5."""
     counts, rarest = basis.data.counts, basis.rarest(torch.ones_like(basis.is_stray))
-    spectra = list(decompose(basis, 0.0, "decomposing", first=rarest, least_values=_OVERLAP_COLUMNS))
+    spectra = list(decompose(basis, 0.0, "decomposing", first=rarest, least_values=_values_in_pairs))
     grid = priors.new_tensor(_GAMMAS if gamma is None else [gamma])
     gammas = class_gammas(spectra[0], rarest, grid, counts if as_printed else counts - 1)
     gaps, quadratic, linear = pair_moments(basis, spectra, gammas, as_printed)
-    variances = 2 * quadratic + 4 * linear
-    if as_printed:  # 2α², with α² = 2B₀
-        widths = 4 * quadratic[:, rarest, 1 - rarest, None, None].expand_as(gaps)
-    else:
-        widths = (variances + variances.mT) / 2
 
-    models = GaussianEstimator(gaps, variances, widths)
-    errors, pairs = models.errors(models.biases(priors)) @ priors, models.signal().sum((1, 2))
-    best = int(errors.where(pairs == pairs.max(), torch.inf).argmin())
-    model = GaussianEstimator(*(values[best].contiguous().clone() for values in (gaps, variances, widths)))
+    def models(part: slice | int) -> GaussianEstimator:
+        variances = 2 * quadratic[part] + 4 * linear[part]
+        widths = (variances + variances.mT) / 2
+        if as_printed:  # 2α², with α² = 2B₀
+            widths = 4 * quadratic[part, rarest, 1 - rarest, None, None] * torch.ones_like(widths)
+        return GaussianEstimator(gaps[part].clone(), variances, widths)
+
+    errors, pairs, step = torch.empty_like(grid), torch.empty_like(grid), per_array(gaps[0].numel())
+    for part in (slice(start, start + step) for start in range(0, len(grid), step)):
+        some = models(part)
+        errors[part], pairs[part] = some.errors(some.biases(priors)) @ priors, some.signal().sum((1, 2))
+    best = int(errors.where(pairs == pairs.max(), torch.inf).argmin())  # A signal in more pairs comes first.
+    model = models(best)
     candidates = Candidates(torch.zeros_like(grid), grid, errors, errors)
 
     rank, scales = None, torch.ones_like(priors)

@@ -30,80 +30,77 @@ class _Batch(NamedTuple):
     """B classes of rank r."""
 
     ids: Tensor  # (B,)
+    means: Tensor  # (B, d)
     eigenvalues: Tensor  # (B, r)
-    roots: Tensor  # (B r, d): R
+    roots: Tensor  # (B, r, d): R
     a: Tensor  # (B, G, r)
-    steps: Tensor  # (B, K, r): R (μ_k - μ), from the class's own mean to that of every class
+    shrunk: Tensor  # (G, B, r): the eigenvalues of S H
 
     @classmethod
     def of(cls, spectra: Spectra, means: Tensor, gammas: Tensor) -> "_Batch":
         batch, eigenvalues, directions = spectra
-        roots, own = directions * eigenvalues.sqrt()[..., None], gammas.T[batch.ids, :, None]
-        steps = (means - means[batch.ids, None]) @ roots.mT
-        return cls(batch.ids, eigenvalues, roots.flatten(0, 1), own / (1 + own * eigenvalues[:, None]), steps)
+        own = gammas[:, batch.ids, None]
+        roots, inverse = directions * eigenvalues.sqrt()[..., None], 1 / (1 + own * eigenvalues)
+        a = (own * inverse).transpose(0, 1).contiguous()
+        return cls(batch.ids, means[batch.ids], eigenvalues, roots, a, eigenvalues * inverse)
 
 
 def pair_moments(basis: PooledBasis, spectra: list[Spectra], gammas: Tensor, as_printed: bool) -> PairMoments:
     """For `gammas` `(G, K)`. Unless `as_printed`, n - 1 replaces n, and β loses the noise of the means."""
-    counts, means = basis.data.counts, basis.means
-    degrees, mean_noise = (counts, 0 * counts) if as_printed else (counts - 1, 1 / counts)
-    batches = [_Batch.of(part, means, gammas) for part in spectra]
+    counts = basis.data.counts
+    m, noise = (counts, 0 * counts) if as_printed else (counts - 1, 1 / counts)
+    batches = [_Batch.of(part, basis.means, gammas) for part in spectra]
 
-    # Of each class alone, (G, K): δ, tr(S H S H), and tr(S H S); and (K,): tr S and tr S².
-    delta, shsh, shs = gammas.new_empty(3, *gammas.shape)
-    trace, trace_square = counts.new_empty(2, len(counts))
-    lengths = torch.cdist(means, means, compute_mode="donot_use_mm_for_euclid_dist").square()
-    d_h_d = lengths.repeat(len(gammas), 1, 1)
-    for index, eigenvalues, _, a, steps in batches:
-        delta[:, index] = deltas(eigenvalues, gammas.T[index], degrees[index]).T
-        shrunk = eigenvalues[:, None] / (1 + gammas.T[index, :, None] * eigenvalues[:, None])
-        shsh[:, index], shs[:, index] = shrunk.square().sum(2).T, (shrunk * eigenvalues[:, None]).sum(2).T
-        trace[index], trace_square[index] = eigenvalues.sum(1), eigenvalues.square().sum(1)
-        d_h_d[:, :, index] -= (a @ steps.square().mT).permute(1, 2, 0)
+    # Of each class alone: δ, tr(S H S H) and tr(S H S), `(G, K, 1)`; tr S and tr S², `(K, 1)`.
+    delta, own_square, own_mixed = gammas.new_empty(3, *gammas.shape, 1)
+    trace, trace_square = counts.new_empty(2, len(counts), 1)
+    for ids, _, eigenvalues, _, _, shrunk in batches:
+        delta[:, ids, 0] = deltas(eigenvalues, gammas.T[ids], m[ids]).T
+        own_square[:, ids, 0], own_mixed[:, ids, 0] = shrunk.square().sum(2), (shrunk * eigenvalues).sum(2)
+        trace[ids, 0], trace_square[ids, 0] = eigenvalues.sum(1), eigenvalues.square().sum(1)
 
-    terms = gammas.new_empty(len(counts), len(counts), 4, len(gammas))
-    for first, second in track(list(combinations_with_replacement(batches, 2)), "comparing classes"):
-        overlap = second.roots @ first.roots.T
-        squares = overlap.square()
-        terms[first.ids[:, None], second.ids] = _cross_terms(first, second, overlap, squares, gammas)
-        if first is not second:
-            terms[second.ids[:, None], first.ids] = _cross_terms(second, first, overlap.T, squares.T, gammas)
-    of_trace, of_square, of_mixed, linear = terms.permute(2, 3, 0, 1)
+    terms = gammas.new_empty(5, len(gammas), len(counts), len(counts))
+    for i, j in track(list(combinations_with_replacement(batches, 2)), "comparing classes"):
+        overlap, steps = j.roots.flatten(0, 1) @ i.roots.flatten(0, 1).T, i.means - j.means[:, None]
+        squares, along_i, along_j = overlap.square(), steps.transpose(0, 1) @ i.roots.mT, steps @ j.roots.mT
+        lengths = steps.square_().sum(2)
+        terms[:, :, i.ids[:, None], j.ids] = _cross_terms(i, j, overlap, squares, along_i, along_j, lengths)
+        if i is not j:
+            reverse = _cross_terms(j, i, overlap.T, squares.T, along_j, along_i, lengths.T)
+            terms[:, :, j.ids[:, None], i.ids] = reverse
 
-    s_h = trace[:, None] - of_trace  # tr(S_i H_j)
-    sh_sh = trace_square[:, None] - of_square  # tr(S_i H_j S_i H_j)
-    mixed = shs[..., None] - of_mixed  # tr(S_i H_i S_i H_j)
-    m, noise, boost, delta = (
-        degrees[:, None],
-        mean_noise[:, None],
-        (1 + gammas * delta)[..., None],
-        delta[..., None],
-    )
-    gaps = m * delta * (1 + noise) - (1 - noise) * s_h - d_h_d
+    # In place, since the tables are large.
+    s_h, sh_sh, mixed, d_h_d, linear = terms
+    s_h.neg_().add_(trace)  # tr(S_i H_j)
+    sh_sh.neg_().add_(trace_square)  # tr(S_i H_j S_i H_j)
+    mixed.neg_().add_(own_mixed)  # tr(S_i H_i S_i H_j)
+    m, noise, boost = m[:, None], noise[:, None], 1 + gammas[..., None] * delta
+    gaps = d_h_d.neg_().addcmul_(s_h, noise - 1).add_(m * delta * (1 + noise))
     gaps.diagonal(0, 1, 2).zero_()
-    own = boost**4 * shsh[..., None] - m * (delta * boost) ** 2
-    quadratic = own + sh_sh - s_h.square() / m + 2 * delta * boost * s_h - 2 * boost**2 * mixed
+    quadratic = sh_sh.add_(boost**4 * own_square - m * (delta * boost) ** 2).addcmul_(mixed, -2 * boost**2)
+    quadratic.addcmul_(s_h, 2 * delta * boost).addcmul_(s_h.square_(), -1 / m)
     return PairMoments(gaps, quadratic, linear)
 
 
-def _cross_terms(i: _Batch, j: _Batch, overlap: Tensor, squares: Tensor, gammas: Tensor) -> Tensor:
-    """`(B_i, B_j, 4, G)`: what H_j takes from the three traces of S_i; and dᵀ H_j S_i H_j d, d = μ_i - μ_j.
+def _cross_terms(
+    i: _Batch, j: _Batch, overlap: Tensor, squares: Tensor, along_i: Tensor, along_j: Tensor, lengths: Tensor
+) -> Tensor:
+    """`(5, G, B_i, B_j)`: what H_j takes from the three traces of S_i; dᵀH_j d; and dᵀH_j S_i H_j d.
 
-    `overlap` is C, `(B_j r_j, B_i r_i)`, and `squares` are its squared entries.
+    `overlap` is C, `(B_j r_j, B_i r_i)`, and `squares` are its squared entries. d is the step between the two
+    means: `along_i` `(B_i, B_j, r_i)` is R_i d, `along_j` is R_j d, and `lengths` `(B_j, B_i)` is |d|².
     """
-    count, rank = i.eigenvalues.shape
-    by_class, eigenvalues = j.eigenvalues.shape, i.eigenvalues
-    taken = (j.a @ squares.unflatten(0, by_class)).unflatten(2, (count, rank))  # (B_j, G, B_i, r_i)
-    of_trace, of_square = taken.sum(3), 2 * (taken * eigenvalues).sum(3)
-    of_mixed = taken.mul_(eigenvalues / (1 + gammas[:, i.ids, None] * eigenvalues)).sum(3)
+    shape_i, shape_j = i.eigenvalues.shape, j.eigenvalues.shape
+    taken = (j.a @ squares.unflatten(0, shape_j)).unflatten(2, shape_i)  # (B_j, G, B_i, r_i)
+    of_trace, of_square = taken.sum(3), 2 * (taken * i.eigenvalues).sum(3)
+    of_mixed = taken.mul_(i.shrunk).sum(3)
 
-    blocks = overlap.unflatten(0, by_class).unflatten(2, (count, rank)).transpose(1, 2).contiguous()
-    weighted_steps = j.a[:, None] * j.steps[:, i.ids, None]  # (B_j, B_i, G, r_j)
-    h_d = (weighted_steps @ blocks).add_(i.steps[:, j.ids, None].transpose(0, 1))
-    linear = h_d.square_().sum(3).mT
-
-    step = per_array(by_class.numel() * by_class[1])
+    blocks = overlap.unflatten(0, shape_j).unflatten(2, shape_i).transpose(1, 2).contiguous()
+    step = per_array(shape_j.numel() * shape_j[1])
     for part, total in zip(blocks.split(step, 1), of_square.split(step, 2), strict=True):
         inner = (part @ part.mT).square_().flatten(1, 2)  # (B_j, B_i r_j, r_j)
-        total -= (j.a @ inner.mT).unflatten(2, (-1, by_class[1])).mul_(j.a[:, :, None]).sum(3)
-    return torch.stack([of_trace, of_square, of_mixed, linear]).permute(3, 1, 0, 2)
+        total -= (j.a @ inner.mT).unflatten(2, (-1, shape_j[1])).mul_(j.a[:, :, None]).sum(3)
+
+    d_h_d = lengths[:, None] - j.a @ along_j.square().mT
+    h_d = ((j.a[:, None] * along_j[:, :, None]) @ blocks).sub_(along_i.transpose(0, 1)[:, :, None])
+    return torch.stack([of_trace, of_square, of_mixed, d_h_d, h_d.square_().sum(3).mT]).permute(0, 2, 3, 1)
