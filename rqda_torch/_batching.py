@@ -56,9 +56,11 @@ def batches_by_size(
 def sum_by(values: Tensor, ids: Tensor, count: int) -> Tensor:
     """The sums `(..., count)` of `values` `(..., n)` by `ids` `(n,)`: deterministic, with no host sync."""
     sums = values.new_zeros(*values.shape[:-1], count)
-    if values.is_cpu:
-        return sums.index_add_(-1, ids, values)
-    # On a GPU, `index_add` adds in no fixed order.
+    return sums.index_add_(-1, ids, values) if values.is_cpu else add_in_order(sums, ids, values)
+
+
+def add_in_order(sums: Tensor, ids: Tensor, values: Tensor) -> Tensor:
+    """`sums.index_add_(-1, ids, values)`, which on a GPU would add in no fixed order."""
     sums.movedim(-1, 0).index_put_((ids,), values.movedim(-1, 0), accumulate=True)
     return sums
 

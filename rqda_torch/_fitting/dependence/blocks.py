@@ -128,7 +128,7 @@ def _probe(whitened: _Whitened) -> Tensor:
 
     # Centring makes the rows of a small class unlike each other.
     among_probes = similarities.gather(2, rows[:, None].expand(-1, len(steps), -1)).flatten(1)
-    typical = among_probes.nanmedian(1, keepdim=True).values.clamp(max=0)
+    typical = among_probes.nanquantile(0.5, 1, keepdim=True).clamp(max=0)
     opposites = similarities.nan_to_num(torch.inf).amin(2).masked_fill(steps >= probes, torch.nan)
     chance = (typical - opposites.nanquantile(0.5, 1, keepdim=True)).clamp(min=1e-6)
     multiples = (similarities.nan_to_num_(-torch.inf).amax(2) - typical) / chance
