@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= data
 
-.PHONY: install demo test benchmark figures
+.PHONY: install demo test benchmark benchmark-gpu figures
 
 install: .venv/installed
 
@@ -22,6 +22,9 @@ test: install
 
 benchmark: install
 	$(BIN)/python -m benchmarks --data "$(DATA)" $(if $(IMAGES),--images "$(IMAGES)") $(ARGS)
+
+benchmark-gpu: install
+	$(BIN)/python -m benchmarks --tables devices $(ARGS)
 
 figures: install
 	$(BIN)/python -m benchmarks.paper --data "$(DATA)" $(ARGS)

@@ -11,11 +11,13 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks import (
     accuracy,
     defects,
+    devices,
     export,
     fine_tuning,
     folder,
     folder_cost,
     related,
+    release,
     reliability,
     scale,
     speed,
@@ -25,8 +27,8 @@ from benchmarks.images import listed_image_tasks, published_splits
 from benchmarks.peers import PEERS
 from benchmarks.tasks import listed_tasks, whole_file
 
-_SYNTHETIC = ["streaming", *scale.SHAPES]
-_OF_FEATURES = ["accuracy", "reliability", "related", "compact", "speed", *_SYNTHETIC]
+_SYNTHETIC = ["devices", "guard", "streaming", *scale.SHAPES]
+_OF_FEATURES = ["accuracy", "reliability", "related", "compact", "speed", "release", *_SYNTHETIC]
 _OF_IMAGES = ["folder", "defects", "patch-costs", "embedding", "memory", "export", "fine-tuning"]
 
 
@@ -76,7 +78,10 @@ def _run(options: argparse.Namespace, scratch: Path) -> None:
         "accuracy": lambda: accuracy.run(tasks, seeds, options.peers),
         "reliability": lambda: reliability.run(tasks, seeds),
         "related": lambda: related.run(tasks, images, seeds),
-        "compact": lambda: scale.run_compact(tasks, seeds, options.release, scratch),
+        "compact": lambda: scale.run_compact(tasks, seeds),
+        "release": lambda: release.run(tasks, seeds, options.release, scratch),
+        "devices": lambda: devices.run(tasks, seeds[0]),
+        "guard": scale.run_guard,
         "speed": lambda: speed.run(tasks, seeds),
         "streaming": streaming.run,
         "scale": lambda: scale.run_large("scale", options.release),

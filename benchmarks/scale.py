@@ -13,16 +13,25 @@ import numpy as np
 from benchmarks.peers import balanced_error
 from benchmarks.tables import show
 from benchmarks.tasks import Split, Task
-from rqda_torch import ImprovedRQDAHead
+from benchmarks.worker import class_sizes
+from rqda_torch import ClassStatistics, ImprovedRQDAHead
+from rqda_torch._fitting.memory import peak_values
 
 _HERE = Path(__file__).parent
-_COMPARED = ("cifar100-long-tail", "banking77-long-tail", "cat-dog", "cat-dog-resnet50")
-_WIDE = 3584
 # Classes, the largest and the smallest of them, rows in all, and features.
 SHAPES = {"scale": [1000, 620, 5, 128_000, 2048], "largest": [8142, 1000, 2, 440_000, 2048]}
+_GUARDED = [
+    ("loo", 2, 2000, 50, 2050, 4096),
+    ("loo", 2, 6000, 300, 6300, 2048),
+    ("loo", 10, 3000, 20, 8000, 512),
+    ("loo", 300, 300, 5, 20_000, 1024),
+    ("loo", 4000, 30, 2, 30_000, 256),
+    ("rmt", 10, 2000, 20, 5000, 1024),
+    ("rmt", 600, 40, 4, 8000, 128),
+]
 
 
-def _in_process(job: dict[str, Any], checkout: Path = _HERE.parent) -> dict[str, float]:
+def in_process(job: dict[str, Any], checkout: Path = _HERE.parent) -> dict[str, Any]:
     command = [sys.executable, str(_HERE / "worker.py"), json.dumps({"options": {}, **job})]
     return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(checkout)}))
 
@@ -44,48 +53,43 @@ def _ranks(tasks: list[Task], seeds: list[int]) -> Iterator[list[str]]:
             yield [kind, *means, f"{errors[worst, 0] - errors[worst, 1]:+.2f} ({own[worst].name})"]
 
 
-def _widened(split: Split) -> Split:
-    """With as many features as stages 2 to 4 of ResNet-50. The new ones are random ReLU units."""
-    mixing = np.random.default_rng(0).standard_normal(
-        (split.sizes[0], _WIDE - split.sizes[0]), dtype=np.float32
-    )
-    train, test = (np.c_[x, (x @ mixing / len(mixing) ** 0.5).clip(0)] for x in (split.x_train, split.x_test))
-    return Split(train, split.y_train, test, split.y_test)
-
-
-def _beside_release(tasks: list[Task], seed: int, release: Path, scratch: Path) -> Iterator[list[str]]:
-    splits = {name: task.draw(seed) for name in _COMPARED for task in tasks if task.name == name}
-    if "cat-dog-resnet50" in splits:
-        splits[f"the same, {_WIDE:,} features"] = _widened(splits["cat-dog-resnet50"])
-    for name, split in splits.items():
-        np.savez(scratch / "task.npz", split.x_train, split.y_train, split.x_test, split.y_test)
-        job = {"file": str(scratch / "task.npz"), "budget": 4}
-        new, old = _in_process(job), _in_process(job, release)
-        columns = (("seconds", 1, ".2f"), ("size", 1e-6, ".1f"), ("predict", 1e3, ".0f"))
-        yield [name, *(f"{new[key] * unit:{spec}} ({old[key] * unit:{spec}})" for key, unit, spec in columns)]
-
-
 def _large(name: str, release: Path | None) -> Iterator[list[str]]:
     job = {"shape": SHAPES[name], "budget": 1e-3}
     versions = {"head": (job, _HERE.parent), "gamma=0": ({**job, "options": {"gamma": 0}}, _HERE.parent)}
     if release is not None and name == "scale":  # It refuses the larger fit.
         versions["release"] = job, release
     for version, arguments in versions.items():
-        got = _in_process(*arguments)
+        got = in_process(*arguments)
         sizes = f"{got['seconds']:.0f}", f"{got['peak'] / 1e9:.1f}", f"{got['size'] / 1e6:,.0f}"
         yield [version, *sizes, f"{got['error']:.2%}", f"{got['estimate']:.1%}", f"{got['predict']:.1f}"]
 
 
-def run_compact(tasks: list[Task], seeds: list[int], release: Path | None, scratch: Path) -> None:
-    header = ["tasks", 'max_rank="auto"', "None", "worst task"]
-    show("Balanced test error, %", header, _ranks(tasks, seeds))
-    if release is not None:
-        header = ["task", "fit, s", "saved, MB", "predict 4,096 rows, ms"]
-        show(
-            "The release's figures are in brackets",
-            header,
-            _beside_release(tasks, seeds[0], release, scratch),
+def _guard_rows() -> Iterator[list[str]]:
+    for estimator, *shape, width in _GUARDED:
+        sizes = class_sizes(*shape)
+        most = ClassStatistics(width, len(sizes)).sample_size
+        expected = 8 * peak_values(
+            [most if n > max(most, width) else n for n in sizes], width, estimator, "auto"
         )
+        job = {"shape": [*shape, width], "options": {"estimator": estimator}, "memory_only": True}
+        measured = in_process(job)["peak"]
+        counts = (f"{value:,}" for value in (len(sizes), sum(sizes), width))
+        yield [
+            estimator,
+            *counts,
+            f"{expected / 1e6:,.0f}",
+            f"{measured / 1e6:,.0f}",
+            f"{expected / measured:.2f}",
+        ]
+
+
+def run_guard() -> None:
+    header = ["estimator", "classes", "rows", "features", "expected", "measured", "ratio"]
+    show("Peak memory of a fit beside its statistics, MB", header, _guard_rows())
+
+
+def run_compact(tasks: list[Task], seeds: list[int]) -> None:
+    show("Balanced test error, %", ["tasks", 'max_rank="auto"', "None", "worst task"], _ranks(tasks, seeds))
 
 
 def run_large(name: str, release: Path | None) -> None:

@@ -3,6 +3,7 @@
 It imports nothing of the benchmarks, so that it can also run against a checkout of another release.
 """
 
+import ctypes
 import json
 import resource
 import sys
@@ -17,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rqda_torch import ImprovedRQDAHead
+from rqda_torch import ClassStatistics, ImprovedRQDAHead
 
 _LATENT = 512
 _OWN_DIRECTIONS = 8
@@ -64,7 +65,19 @@ def _best_seconds(job: Callable[[], object], budget: float) -> float:
     return min(times)
 
 
-def measure(job: dict[str, Any]) -> dict[str, float]:
+def _memory_of_fit(head: ImprovedRQDAHead, x: Tensor, y: Tensor) -> dict[str, float]:
+    """The bytes by which a fit from statistics raises the resident memory. It needs Linux."""
+    ImprovedRQDAHead(8).fit(x[:64, :8], torch.arange(64) % 2)  # Loads the kernels.
+    statistics = ClassStatistics(head.in_features, head.num_classes).update(x, y)
+    statistics.state_dict()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    before = peak_bytes()
+    head.fit_statistics(statistics)
+    return {"peak": peak_bytes() - before}
+
+
+def measure(job: dict[str, Any]) -> dict[str, Any]:
     """`job` has the `file` of a task or the `shape` of a synthetic one, and the head's `options`."""
     if "file" in job:
         with np.load(job["file"]) as file:
@@ -73,6 +86,8 @@ def measure(job: dict[str, Any]) -> dict[str, float]:
         *sizes, width = job["shape"]
         x, y, x_test, y_test = synthetic(class_sizes(*sizes), width)
     head = ImprovedRQDAHead(x.shape[1], int(y.max()) + 1, **job["options"])
+    if job.get("memory_only"):
+        return _memory_of_fit(head, x, y)
     seconds = _best_seconds(lambda: head.fit(x, y), job["budget"])
     peak = peak_bytes()
     with tempfile.TemporaryFile() as saved:
@@ -87,6 +102,7 @@ def measure(job: dict[str, Any]) -> dict[str, float]:
         "size": size,
         "error": float((y_test.bincount(wrong) / y_test.bincount()).mean()),
         "estimate": head.estimated_error,
+        "logits": head(queries[::64].double()).tolist(),
         "predict": _best_seconds(lambda: head.predict(queries), job["budget"] / 2),
     }
 

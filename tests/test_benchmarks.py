@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from helpers import assert_close, blobs, class_errors, fitted
 from photos import write_defects, write_photos
 from PIL import Image
@@ -107,3 +108,12 @@ def test_synthetic_classes_have_the_sizes_that_were_asked_for():
     sizes = class_sizes(1000, 620, 5, 128_000)
     assert (len(sizes), sizes[0], sizes[-1]) == (1000, 620, 5)
     assert abs(sum(sizes) - 128_000) < 500
+
+
+def test_the_table_of_devices(capsys):
+    write("own.npz", (40, 100))
+    benchmark(["--data", "own.npz", "--tables", "devices"])
+    line = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("| own"))
+    times = [float(cell) for cell in line.split("|")[2:-1]]
+    assert len(times) == (4 if torch.cuda.is_available() else 2)
+    assert min(times) > 0
