@@ -80,7 +80,7 @@ def test_labels_that_mean_nothing_cannot_be_read_from_the_features(stored, copie
     originals = torch.arange(120) // (1 if copies == "none" else 2)
     groups = None if copies == "without groups" else list(map(str, originals.tolist()))
     estimates = []
-    for _ in range(8):
+    for _ in range(24):
         patches = torch.randn(120, 20, 100)[originals] + 0.1 * torch.randn(120, 20, 100)
         learnt = learn(stored(patches), 120, LABELS, groups, patches.mean(1))
         both = learnt.features * learnt.scales, learnt.module(patches)[:, :3]
