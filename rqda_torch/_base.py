@@ -115,7 +115,8 @@ class QuadraticHead(FitModule):
         """Move the operating point without a refit. The priors also hold for later fits.
 
         Args:
-            priors: "uniform", "empirical", or one weight per class, as a sequence or by label.
+            priors: "uniform", "empirical", or one weight per class, as a sequence or by label. A class with
+                a weight of 0 is never predicted.
 
         Returns:
             This head.

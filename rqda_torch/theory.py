@@ -244,6 +244,6 @@ def _gamma(gamma: float) -> float:
 
 def _priors(priors: Sequence[float]) -> list[float]:
     weights = inputs.as_priors(priors, 2)
-    if isinstance(weights, str):
+    if isinstance(weights, str) or not all(weights):
         raise ValueError(f"priors must be two positive weights, not {priors!r}")
     return [weight / sum(weights) for weight in weights]

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 import torch
@@ -103,6 +103,7 @@ def as_ignore_index(value: Any) -> int | None:
 
 def as_priors(priors: Any, num_classes: int) -> str | tuple[float, ...]:
     expected = f'priors must be "uniform", "empirical" or {num_classes} positive weights, one per class'
+    expected += " (some may be 0)"
     if isinstance(priors, str):
         if priors not in ("uniform", "empirical"):
             raise ValueError(f"{expected}, not {priors!r}")
@@ -110,6 +111,13 @@ def as_priors(priors: Any, num_classes: int) -> str | tuple[float, ...]:
     if isinstance(priors, Mapping):
         priors = in_class_order(priors, range(num_classes))
     weights = to_tensor(as_array(priors, "priors"), torch.float64, torch.device("cpu"))
-    if weights.shape != (num_classes,) or not ((weights > 0) & weights.isfinite()).all():
+    if weights.shape != (num_classes,) or not (((weights >= 0) & weights.isfinite()).all() and weights.any()):
         raise ValueError(f"{expected}, not {weights.tolist()}")
     return tuple(weights.tolist())
+
+
+def as_share(value: Any, name: str) -> float:
+    """A number between 0 and 1, both excluded."""
+    if not isinstance(value, SupportsFloat) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must be between 0 and 1, both excluded, not {value!r}")
+    return float(value)

@@ -22,6 +22,7 @@ from rqda_torch.statistics import ClassStatistics
 
 # Synthetic rows bring a class's naive error near 0, so classes above this are spared the rank test.
 _FLAWLESS = 0.05
+_LEAST_PRIOR = 1e-300  # It stands for 0, and keeps the logits finite.
 _NOTICEABLE = 0.01  # Added to a doubled estimate, since one near 0 doubles by chance.
 
 
@@ -60,7 +61,9 @@ def class_priors(priors: str | tuple[float, ...], counts: Tensor) -> Tensor:
         weights = counts if priors == "empirical" else torch.ones_like(counts)
     else:
         weights = counts.new_tensor(priors)
-    return weights[counts > 0] / weights[counts > 0].sum()
+    if not (weights := weights[counts > 0]).any():
+        raise ValueError("the priors are 0 for every class that has rows")
+    return (weights / weights.sum()).clamp(min=_LEAST_PRIOR)
 
 
 def loo_basis(data: TrainingSet, settings: Settings) -> PooledBasis:

@@ -118,7 +118,8 @@ def test_bad_input_names_the_cause_and_leaves_the_fit(arguments, message):
         ({"gamma": "best"}, "gamma must be"),
         ({"pooling": float("nan")}, "pooling must be"),
         ({"priors": [1, 2, 3]}, "2 positive weights"),
-        ({"priors": [1, 0]}, "2 positive weights"),
+        ({"priors": [0, 0]}, "2 positive weights"),
+        ({"priors": [1, -1]}, "2 positive weights"),
         ({"priors": "balanced"}, "priors must be"),
     ],
 )
