@@ -22,6 +22,12 @@ def blobs(counts, width, seed=0, gap=2.5):
     return rows[order], labels[order]
 
 
+def spherical(counts, width=12, gap=2.0):
+    """Sorted float64 rows of unit normal classes, whose means lie `gap` along an axis each."""
+    labels = torch.repeat_interleave(torch.tensor(counts))
+    return torch.randn(len(labels), width, dtype=torch.float64) + gap * torch.eye(width)[labels], labels
+
+
 def fitted(rows, labels, estimator="loo", **settings):
     return ImprovedRQDAHead(rows.shape[1], int(labels.max()) + 1, estimator, **settings).fit(rows, labels)
 

@@ -77,6 +77,13 @@ def test_scores_against_sampled_classes_are_entries_of_the_full_table(group_size
     assert (len(sampled.table), sampled.importance_weights.sum()) == (16, 40)
 
 
+def test_a_class_far_from_all_others_is_still_sampled():
+    rows, labels = blobs([10] * 100, 20)
+    basis = basis_of(rows + 3 * (labels == 0)[:, None], labels)
+    table = sample_classes(basis, scored := ScoredRows.of(basis, choose_rows(basis)), 1.0).table
+    assert table[:, scored.targets != 0].flatten().bincount(minlength=100).min() >= 40
+
+
 def test_the_scored_rows_of_a_large_class_are_evenly_spaced_by_length():
     basis = basis_of(*blobs((10, 700, 1000), 5))
     chosen, data = choose_rows(basis), basis.data

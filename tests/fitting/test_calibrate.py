@@ -4,9 +4,10 @@ import math
 
 import pytest
 import torch
-from helpers import assert_close, assert_same_state, class_errors, fitted
+from helpers import assert_close, assert_same_state, blobs, class_errors, fitted
 
 from rqda_torch import ImprovedRQDAHead
+from rqda_torch.exceptions import RecallWarning
 
 
 def draw(counts, learnt=False):
@@ -71,3 +72,12 @@ def test_bad_calibration_rows_change_nothing(head, counts, factor, message):
     with pytest.raises(ValueError, match=message):
         head.calibrate(rows * factor, labels)
     assert_same_state(head.state_dict(), before)
+
+
+def test_a_group_of_calibration_rows_counts_as_one():
+    head, (rows, labels) = fitted(*blobs((30, 60), 6)), blobs((60, 120), 6)
+    order = labels.argsort(stable=True)
+    head.calibrate(rows[order], labels[order], groups=torch.arange(180) // 5)
+    with pytest.warns(RecallWarning) as caught:
+        head.set_min_recall(0.99)
+    assert caught[0].message.rows == 12

@@ -4,11 +4,11 @@ import dense
 import numpy as np
 import pytest
 import torch
-from helpers import assert_close, blobs, class_errors, fitted
+from helpers import assert_close, blobs, class_errors, fitted, spherical
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
-from rqda_torch import ImprovedRQDAHead, StandardRQDAHead
+from rqda_torch import ClassStatistics, ImprovedRQDAHead, StandardRQDAHead
 from rqda_torch._fitting.calibration.newton import Objective
 from rqda_torch._fitting.calibration.temperature import calibrate
 from rqda_torch._fitting.loo.sampled_classes import SampledClasses
@@ -149,13 +149,6 @@ def test_standard_head_matches_the_dense_rule(counts, width):
     assert_close(head(rows), np.stack(expected, 1))
 
 
-def spherical(counts, width, distance):
-    labels = torch.repeat_interleave(torch.tensor(counts))
-    return torch.randn(len(labels), width, dtype=torch.float64) + distance / 2**0.5 * torch.eye(width)[
-        labels
-    ], labels
-
-
 @pytest.mark.parametrize(
     ("estimator", "counts", "width", "settings", "draws"),
     [
@@ -169,15 +162,15 @@ def spherical(counts, width, distance):
 def test_estimate_is_within_two_points_of_the_test_error(estimator, counts, width, settings, draws):
     gaps = []
     for _ in range(draws):
-        head = fitted(*spherical(counts, width, 3.0), estimator, **settings)
-        rows, labels = spherical([1000] * len(counts), width, 3.0)
+        head = fitted(*spherical(counts, width, 3 / 2**0.5), estimator, **settings)
+        rows, labels = spherical([1000] * len(counts), width, 3 / 2**0.5)
         priors = torch.tensor([row.prior for row in head.report().classes], dtype=torch.float64)
         gaps.append(head.estimated_error - priors @ class_errors(head.predict(rows), labels))
     assert abs(np.mean(gaps)) < 0.02
 
 
 def test_the_standard_rule_collapses_on_unequal_classes_and_the_improved_one_does_not():
-    train, (rows, labels) = spherical((100, 200), 200, 4.0), spherical((500, 500), 200, 4.0)
+    train, (rows, labels) = spherical((100, 200), 200, 8**0.5), spherical((500, 500), 200, 8**0.5)
     assert StandardRQDAHead(200, 2, gamma=10.0).fit(*train).predict(rows).bincount().max() > 990
     assert class_errors(fitted(*train, "rmt", gamma=10.0).predict(rows), labels).max() < 0.35
 
@@ -189,3 +182,27 @@ def test_classes_that_differ_only_in_covariance_are_separated():
 
     rows, labels = draw((1000, 1000))
     assert class_errors(fitted(*draw((100, 600))).predict(rows), labels).mean() < 0.1
+
+
+@pytest.mark.parametrize("weight", [1.0, 0.01])
+def test_classes_that_have_outgrown_their_sample_keep_their_whole_covariance(weight):
+    rows, labels = blobs((9, 70, 80), 10)
+    statistics = ClassStatistics(10, 3, sample_size=12).update(
+        rows, labels, torch.full((159,), weight).double()
+    )
+    sampled, whole = (
+        StandardRQDAHead(10, 3).fit_statistics(statistics),
+        StandardRQDAHead(10, 3).fit(rows, labels),
+    )
+    assert_close(sampled(rows), whole(rows))
+
+
+@pytest.mark.parametrize("estimator", ["loo", "rmt"])
+def test_truncation_keeps_the_mean_distance_of_the_other_classes_rows(estimator):
+    rows, labels = blobs((150, 150), 30, gap=3)
+    heads = [fitted(rows, labels, estimator, gamma=5.0, max_rank=rank) for rank in (2, None)]
+    # A row at a class's own mean is nearest to that class. Near it, so are the other class's residuals.
+    means = torch.stack([rows[labels == k].mean(0) for k in range(2)])
+    residuals = (rows - means[labels])[labels == 1]
+    truncated, whole = (head.ood_score(means[0] + 0.01 * residuals).mean() for head in heads)
+    assert 0.85 < truncated / whole < 1.15
