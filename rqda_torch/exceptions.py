@@ -11,6 +11,7 @@ from typing import Any
 
 __all__ = [
     "ChangedHeadWarning",
+    "CoverageWarning",
     "EmptyClassWarning",
     "EstimateGapWarning",
     "FallbackWarning",
@@ -219,6 +220,21 @@ class RecallWarning(RQDAWarning):
             f"class {self.label} has {self.rows} rows that are independent, which support a recall of "
             f"{self.recall:.1%} with confidence {1 - self.recall**self.rows:.0%} at most, not "
             f"{self.confidence:.0%}; using its lowest score"
+        )
+
+
+@dataclass(eq=False)
+class CoverageWarning(FitWarning):
+    """Some classes have too few independent rows for prediction sets to promise their `coverage`."""
+
+    coverage: float = math.nan
+
+    def __str__(self) -> str:
+        needed = math.ceil(self.coverage / (1 - self.coverage) - 1e-6)
+        return (
+            f"{self._classes_have} too few {self.row}s to promise a coverage of {100 * self.coverage:g}%, "
+            f"which needs {needed} independent ones. Such a class borrows its threshold from the others, and "
+            "may be covered less often"
         )
 
 

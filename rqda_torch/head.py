@@ -11,6 +11,10 @@ from torch import Tensor
 from rqda_torch._base import QuadraticHead
 from rqda_torch._checks import inputs
 from rqda_torch._checks.devices import no_autocast, plain_tensors
+from rqda_torch._decisions import prevalence
+from rqda_torch._decisions.label_issues import rank_label_issues
+from rqda_torch._decisions.prediction_sets import PredictionSets
+from rqda_torch._decisions.prevalence import Prevalence
 from rqda_torch._fitting import rescoring
 from rqda_torch._fitting.calibration.validation import recalibrate
 from rqda_torch._rule.caveats import estimate_caveats
@@ -19,7 +23,7 @@ from rqda_torch._rule.fit import Fit, Source
 from rqda_torch._rule.recall import allowed_misses
 from rqda_torch._rule.scorer import NEVER
 from rqda_torch._statistics.hashes import content_hash
-from rqda_torch.exceptions import LearntRowsWarning, RecallWarning
+from rqda_torch.exceptions import CoverageWarning, LearntRowsWarning, RecallWarning
 from rqda_torch.report import FitReport, summarise
 
 __all__ = ["ImprovedRQDAHead", "StandardRQDAHead"]
@@ -133,9 +137,7 @@ class ImprovedRQDAHead(QuadraticHead):
         """
         fit = self._held_out("set_min_recall")
         assert isinstance(fit.error_estimator, HeldOutEstimator)
-        for name, value in (("recall", recall), ("confidence", confidence)):
-            if not 0 < value < 1:
-                raise ValueError(f"{name} must be between 0 and 1, both excluded, not {value}")
+        recall, confidence = inputs.as_share(recall, "recall"), inputs.as_share(confidence, "confidence")
         present = fit.labels.tolist()
         if label is None:
             label = min(present, key=fit.counts.__getitem__)
@@ -298,6 +300,115 @@ class ImprovedRQDAHead(QuadraticHead):
         return logits.index_copy_(
             1, fit.labels, fit.biases - fit.inverse_temperature * distances
         ), distances.amin(1)
+
+    def predict_set(self, features: Any = None, coverage: float = 0.9, *, logits: Any = None) -> Tensor:
+        """Give each row the classes that it may be, so that every class is covered `coverage` of the time.
+
+        This is class-conditional conformal prediction on the held-out scores. A set always holds the
+        predicted class, and a row with several needs a look. It has no host sync.
+
+        Args:
+            features: `(..., in_features)`.
+            coverage: The share of each class's rows whose set is to hold that class.
+            logits: `(..., num_classes)`, in place of `features`: what the head has already given for them.
+
+        Returns:
+            Booleans, `(..., num_classes)`. A row with NaN gets every class that had rows.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: An argument is bad, or the estimator is not "loo".
+
+        Warns:
+            CoverageWarning: Some classes have too few rows for the promise.
+            LearntRowsWarning: The held-out scores are too optimistic.
+        """
+        coverage, sets = inputs.as_share(coverage, "coverage"), self._prediction_sets("predict_set")
+        scores = self._logits_of(features, logits)
+        if too_small := sets.too_small(coverage):
+            warnings.warn(CoverageWarning(too_small, coverage), stacklevel=2)
+        return sets(scores.reshape(-1, self.num_classes), coverage).view(scores.shape)
+
+    def estimate_prevalence(self, features: Any = None, *, logits: Any = None) -> Prevalence[Tensor]:
+        """Estimate how common each class is where an unlabelled batch comes from.
+
+        Counting predictions would overstate a rare class. This assumes that each class looks as it did in
+        training, and that the rows are independent. The head's priors play no part.
+
+        Args:
+            features: `(..., in_features)`.
+            logits: `(..., num_classes)`, in place of `features`: what the head has already given for them.
+
+        Returns:
+            The shares, which `set_priors` takes, and the lower and upper ends of their 95% intervals: each
+            `(num_classes,)`, float64. The intervals include the doubt from small training classes.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The batch is empty or has NaN, or the estimator is not "loo".
+
+        Warns:
+            LearntRowsWarning: The held-out scores are too optimistic.
+        """
+        held_out, fit = self._prediction_sets("estimate_prevalence").held_out, self._fitted()
+        scores = self._logits_of(features, logits).reshape(-1, self.num_classes)
+        if not len(scores):
+            raise ValueError("estimate_prevalence needs at least one row")
+        if len(bad := (~scores.isfinite().all(1)).nonzero()):
+            raise ValueError(f"cannot score row {int(bad[0])}: its features are NaN, infinite or too large")
+        with no_autocast(fit.biases.device):
+            result = prevalence.estimate(held_out, scores.to(fit.biases.device).double())
+        return Prevalence(*map(fit.by_label, result))
+
+    def find_label_issues(
+        self, features: Any, labels: Any, groups: Any = None, *, sample_weight: Any = None
+    ) -> Tensor:
+        """Find the training rows whose labels are likely to be wrong.
+
+        Those are the rows that another class wins while they are left out, with the effective sizes of the
+        classes as the priors. The head's own priors play no part. Some of the rows will only be hard.
+
+        Args:
+            features: `(n, in_features)`: the rows that `fit` was given.
+            labels: `(n,)`, as in that fit.
+            groups: `(n,)`, as in that fit.
+            sample_weight: `(n,)`, as in that fit.
+
+        Returns:
+            Row numbers, int64, the likeliest first.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: These are not the rows of the fit, or the estimator is not "loo".
+
+        Warns:
+            LearntRowsWarning: The backbone has learnt the labels, wrong ones too.
+        """
+        held_out, fit = self._prediction_sets("find_label_issues").held_out, self._fitted()
+        logits = self.held_out_logits(features, labels, sample_weight, groups=groups)
+        given = self._labelled(features, labels, sample_weight, groups).labels
+        targets = torch.searchsorted(fit.labels, given).clamp(max=len(fit.labels) - 1)
+        return rank_label_issues(held_out.with_equal_priors(logits) + fit.effective_sizes.log(), targets)
+
+    def _prediction_sets(self, name: str) -> PredictionSets:
+        self._held_out(name)
+        assert self._sets is not None
+        if self._sets.held_out.rows_are_learnt:
+            warnings.warn(LearntRowsWarning(), stacklevel=3)
+        return self._sets
+
+    @torch.no_grad()
+    def _logits_of(self, features: Any, logits: Any) -> Tensor:
+        if (features is None) == (logits is None):
+            raise ValueError("pass either features or logits")
+        if logits is None:
+            return self(features)
+        array = inputs.as_array(logits, "logits")
+        if array.ndim == 0 or array.shape[-1] != self.num_classes:
+            raise ValueError(f"expected logits of shape (..., {self.num_classes}), not {tuple(array.shape)}")
+        return inputs.to_tensor(
+            array, torch.float64 if array.dtype.itemsize > 4 else torch.float32, self.device
+        )
 
     def _held_out(self, name: str) -> Fit:
         fit = self._fitted()

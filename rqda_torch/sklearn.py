@@ -11,6 +11,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from rqda_torch._checks.inputs import in_class_order
+from rqda_torch._decisions.prevalence import Prevalence
+from rqda_torch._rule.caveats import naming_classes
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.report import FitReport
 from rqda_torch.statistics import ClassStatistics
@@ -199,6 +201,69 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
         """
         return self.head_.ood_score(self._rows(X)).cpu().numpy()
 
+    def predict_set(self, X: Any, coverage: float = 0.9) -> np.ndarray:
+        """Give each row the classes that it may be, so that every class is covered `coverage` of the time.
+
+        Args:
+            X: `(n, p)`, an array or a data frame.
+            coverage: The share of each class's rows whose set is to hold that class.
+
+        Returns:
+            Booleans, `(n, classes)`, in the order of `classes_`.
+
+        Raises:
+            NotFittedError: The classifier has not been fitted.
+            ValueError: An argument is bad, or the estimator is not "loo".
+
+        Warns:
+            CoverageWarning: Some classes have too few rows for the promise.
+        """
+        head, rows = self.head_, self._rows(X)
+        with naming_classes(self.classes_.tolist()):
+            return head.predict_set(rows, coverage).cpu().numpy()
+
+    def estimate_prevalence(self, X: Any) -> Prevalence[np.ndarray]:
+        """Estimate how common each class is where an unlabelled batch comes from.
+
+        Args:
+            X: `(n, p)`, an array or a data frame.
+
+        Returns:
+            The shares, and the lower and upper ends of their 95% intervals, in the order of `classes_`.
+
+        Raises:
+            NotFittedError: The classifier has not been fitted.
+            ValueError: The rows are bad, or the estimator is not "loo".
+        """
+        return Prevalence(*(values.cpu().numpy() for values in self.head_.estimate_prevalence(self._rows(X))))
+
+    def find_label_issues(
+        self, X: Any, y: Any, groups: Any = None, *, sample_weight: Any = None
+    ) -> np.ndarray:
+        """Find the training rows whose labels are likely to be wrong.
+
+        Args:
+            X: `(n, p)`: all the rows that the classifier was fitted to.
+            y: `(n,)`, as in that fit.
+            groups: `(n,)`, as in that fit.
+            sample_weight: `(n,)`, as in that fit.
+
+        Returns:
+            Row positions, the likeliest first.
+
+        Raises:
+            NotFittedError: The classifier has not been fitted.
+            ValueError: These are not the rows of the fit, or the estimator is not "loo".
+        """
+        head, (X, y) = self.head_, validate_data(self, X, y, reset=False)
+        return head.find_label_issues(X, self._labels(y), groups, sample_weight=sample_weight).cpu().numpy()
+
+    def _labels(self, y: np.ndarray, advice: str = "") -> np.ndarray:
+        """The head's label for each of `y`."""
+        if unknown := set(np.unique(y).tolist()) - set(self.classes_.tolist()):
+            raise ValueError(f"y has labels that are not in classes: {sorted(unknown)}{advice}")
+        return np.searchsorted(self.classes_, y)
+
     def _ordered_priors(self) -> Any:
         is_mapping = isinstance(self.priors, Mapping)
         return in_class_order(self.priors, self.classes_.tolist()) if is_mapping else self.priors
@@ -234,11 +299,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
                 self.statistics_ = ClassStatistics(X.shape[1], len(self.classes_), device=self.device)
             elif classes is not None:
                 self._add_classes(np.unique(classes))
-            if unknown := set(np.unique(y).tolist()) - set(self.classes_.tolist()):
-                raise ValueError(
-                    f"y has labels that are not in classes: {sorted(unknown)}. "
-                    "To add them, pass all the classes as classes="
-                )
+            labels = self._labels(y, ". To add them, pass all the classes as classes=")
             self._head = ImprovedRQDAHead(
                 X.shape[1],
                 len(self.classes_),
@@ -249,7 +310,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
                 max_rank=self.max_rank,
                 detect_related=self.detect_related,
             ).to(self.device)
-            self.statistics_.update(X, np.searchsorted(self.classes_, y), sample_weight, groups=groups)
+            self.statistics_.update(X, labels, sample_weight, groups=groups)
             if not incremental:
                 self._head.fit_statistics(self.statistics_)
         except BaseException:

@@ -12,9 +12,9 @@ from helpers import ROOT
 
 # A module may import from those before it.
 LAYERS = [
-    "_lazy", "exceptions", "_batching", "_checks", "_ranks", "_progress", "_statistics", "_rule", "_storage",
-    "statistics", "theory", "_fitting", "_plots", "report", "_base", "head", "__init__", "sklearn", "_vision",
-    "vision", "_photos", "lightning", "_cli",
+    "_lazy", "exceptions", "_batching", "_checks", "_ranks", "_progress", "_statistics", "_rule",
+    "_decisions", "_storage", "statistics", "theory", "_fitting", "_plots", "report", "_base", "head",
+    "__init__", "sklearn", "_vision", "vision", "_photos", "lightning", "_cli",
 ]  # fmt: skip
 SOURCES = {path: ast.parse(path.read_text("utf-8")) for path in (ROOT / "rqda_torch").rglob("*.py")}
 

@@ -16,13 +16,12 @@ from rqda_torch._fitting.training_set import TrainingSet
 from rqda_torch._fitting.tuning import Tuning
 from rqda_torch._progress import timed_fit
 from rqda_torch._rule.dependence import Dependence
-from rqda_torch._rule.error_estimators import HeldOutEstimator
+from rqda_torch._rule.error_estimators import LEAST_PRIOR, HeldOutEstimator
 from rqda_torch._rule.fit import Fit, Source
 from rqda_torch.statistics import ClassStatistics
 
 # Synthetic rows bring a class's naive error near 0, so classes above this are spared the rank test.
 _FLAWLESS = 0.05
-_LEAST_PRIOR = 1e-300  # It stands for 0, and keeps the logits finite.
 _NOTICEABLE = 0.01  # Added to a doubled estimate, since one near 0 doubles by chance.
 
 
@@ -63,7 +62,7 @@ def class_priors(priors: str | tuple[float, ...], counts: Tensor) -> Tensor:
         weights = counts.new_tensor(priors)
     if not (weights := weights[counts > 0]).any():
         raise ValueError("the priors are 0 for every class that has rows")
-    return (weights / weights.sum()).clamp(min=_LEAST_PRIOR)
+    return (weights / weights.sum()).clamp(min=LEAST_PRIOR)
 
 
 def loo_basis(data: TrainingSet, settings: Settings) -> PooledBasis:

@@ -9,7 +9,8 @@ from torch import Tensor
 from rqda_torch._batching import per_array, sum_by
 
 FEW_ROWS = 24  # In a balanced sample. With fewer, luck alone can make an estimate look good.
-_KEPT_CLASSES = 16  # For each row. A change of priors seldom lifts a class from further down to the top.
+LEAST_PRIOR = 1e-300  # It stands for 0, and keeps the logits finite.
+KEPT_CLASSES = 16  # For each row. A change of priors seldom lifts a class from further down to the top.
 
 
 def balanced_size(rows: Tensor) -> float:
@@ -50,7 +51,7 @@ class HeldOutEstimator:
         `size` is the effective size of the balanced sample that the biases were fitted to.
         """
         own_first = logits.masked_fill(classes == targets[:, None], torch.inf)
-        kept = own_first.topk(min(_KEPT_CLASSES, logits.shape[1])).indices
+        kept = own_first.topk(min(KEPT_CLASSES, logits.shape[1])).indices
         doubt = torch.full_like(rows, max(1 - size / FEW_ROWS, 0) ** 2 if logits.any() else 0)
         return cls(logits.gather(1, kept), classes.gather(1, kept).int(), weights, offsets, rows, doubt)
 
@@ -133,7 +134,9 @@ class GaussianEstimator:
         factor, log_priors = self.inverse_temperature()[..., None], priors.log()
         response = (self.widths / (self.gaps + self.gaps.mT)).where(self.signal(), -1 / factor[..., None])
         thresholds = (self.gaps.mT - self.gaps) / 2 - response * (log_priors - log_priors[:, None])
-        return torch.where(factor > 0, -factor * thresholds.mean(-1), log_priors)
+        is_possible = priors > LEAST_PRIOR  # The thresholds against any other class would swamp the fit.
+        means = thresholds.where(is_possible, 0).sum(-1) / is_possible.sum()
+        return torch.where((factor > 0) & is_possible, -factor * means, log_priors)
 
     def errors(self, biases: Tensor) -> Tensor:
         """Theorem 5: the error of each class, `(K,)`.

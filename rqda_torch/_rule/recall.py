@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-_Z = 1.959963984540054  # two-sided 95%
+Z_95 = 1.959963984540054  # two-sided 95%
 
 
 def wilson_interval(recall: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """Wilson's 95% interval for proportions `recall` measured on `rows` rows."""
-    prior = _Z**2 / rows
+    prior = Z_95**2 / rows
     centre = (recall + prior / 2) / (1 + prior)
     half = (prior * recall * (1 - recall) + prior**2 / 4).sqrt() / (1 + prior)
     return (centre - half).clamp(min=0).minimum(recall), (centre + half).clamp(max=1).maximum(recall)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from rqda_torch._checks.devices import float64_device, plain_tensors
+from rqda_torch._decisions.held_out import HeldOutScores
+from rqda_torch._decisions.prediction_sets import PredictionSets
 from rqda_torch._rule.fit import Fit
 from rqda_torch._rule.scorer import Scorer
 from rqda_torch._storage.envelope import (
@@ -56,14 +58,15 @@ class FitModule(nn.Module):
     @plain_tensors()
     def _install(self, fit: Fit | None) -> None:
         """Make `fit` current, on the module's device. Nothing changes unless all of it succeeds."""
-        scorers = {}
+        scorers, sets = {}, None
         if fit is not None:
             exact = float64_device(self._device)
             if exact.type != "meta":
                 fit = read_fit(write_fit(fit).__getitem__, exact, copy=False)
             scorers[torch.float32] = Scorer(fit, torch.float32, self._device)
             scorers[torch.float64] = Scorer(fit, torch.float64, exact)
-        self._fit, self._scorers = fit, scorers
+            sets = PredictionSets(HeldOutScores.of(fit)) if fit.estimator == "loo" else None
+        self._fit, self._scorers, self._sets = fit, scorers, sets
         self._entries: dict[str, Tensor] | None = None
 
     def _open_inbox(self) -> None:
@@ -169,7 +172,7 @@ class FitModule(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         """Pickles carry the versioned state. The device goes as a tensor, so that `map_location` applies."""
         marker = torch.empty(0, device=self._device)
-        own = {"_device": marker, "_fit": self._sealed(), "_scorers": {}, "_entries": None}
+        own = {"_device": marker, "_fit": self._sealed(), "_scorers": {}, "_sets": None, "_entries": None}
         children = {name: child for name, child in self._modules.items() if name != "saved"}
         return super().__getstate__() | outlive_spawn(own) | {"_modules": children}
 

@@ -103,6 +103,28 @@ def test_heads_open(path):
         assert_close(head.set_priors("empirical").estimated_error, saved["error_with_empirical_priors"])
 
 
+@pytest.mark.filterwarnings("ignore::rqda_torch.exceptions.FitWarning")
+@pytest.mark.parametrize(
+    "path",
+    [path for path in sorted(ROOT.glob("tests/format*/head_*.pt")) if "standard" not in path.stem],
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_heads_give_sets_and_shares_or_say_what_they_need(path):
+    saved = torch.load(path, weights_only=True)
+    head, queries = ImprovedRQDAHead(saved["queries"].shape[1], saved["logits"].shape[1]), saved["queries"]
+    head.load_state_dict(saved["state_dict"])
+    if head.report().estimator != "loo":
+        with pytest.raises(ValueError, match='needs the scores of estimator="loo"'):
+            head.predict_set(queries)
+        return
+    narrow, wide = head.predict_set(queries, 0.5), head.predict_set(queries, 0.9)
+    assert narrow.gather(1, saved["logits"].argmax(1, keepdim=True)).all()
+    assert (wide >= narrow).all()
+    shares, lower, upper = head.estimate_prevalence(queries)
+    assert_close(shares.sum(), 1)
+    assert ((lower <= shares) & (shares <= upper)).all()
+
+
 def test_statistics_of_format_1_open_and_merge_with_new_rows():
     saved = torch.load(FORMAT_1 / "statistics.pt", weights_only=True)
     rows, labels = saved["rows"], saved["labels"]
