@@ -62,7 +62,9 @@ class ConfiguredCLI(BaseCLI):
         callbacks = [KeepSigterm(), *callbacks, self.operating_point]
         saves = self.subcommand == "fit" and options.trainer.enable_checkpointing is not False
         if self.subcommand == "predict":
-            self._writer = PredictionWriter(writable(options.output, beside=options.ckpt_path))
+            self._writer = PredictionWriter(
+                writable(options.output, beside=options.ckpt_path), options.coverage
+            )
             callbacks.append(self._writer)
             if options.heat_maps is not None:
                 callbacks.append(OverlayWriter(options.heat_maps))

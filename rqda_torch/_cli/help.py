@@ -56,9 +56,11 @@ _PREDICT = f"""\
 usage: rqda-torch predict --ckpt_path model.ckpt --images FOLDER [options]
 
 Write a CSV file with each image's class and probabilities, and whether it is unlike any class.
+Print how common each class is among the images.
 
   --images FOLDER               images at any depth, one image, or a table that lists them
   --output predictions.csv
+  --coverage 0.9                also list the classes that each image may be, right that often for every class
   --heat_maps FOLDER            also draw on each image what drove its class; about three times as slow
 {_OPERATING_POINT}{_MACHINE}"""
 

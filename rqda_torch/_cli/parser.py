@@ -11,6 +11,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from typing_extensions import override
 
 from rqda_torch import _ranks as ranks
+from rqda_torch._checks.inputs import as_share
 from rqda_torch._cli import configs
 from rqda_torch._cli.arguments import Arguments
 from rqda_torch._cli.checkpoints import CommandCheckpoints, read_checkpoint
@@ -126,6 +127,9 @@ class BaseCLI(LightningCLI):
             help="For predict: a folder for pictures of what drove each class.",
         )
         parser.add_argument(
+            "--coverage", type=float | None, help="For predict: list the classes that each image may be."
+        )
+        parser.add_argument(
             "--min_recall", type=str | None, help="CLASS=RECALL: catch that share of one class."
         )
         parser.add_argument(
@@ -170,6 +174,10 @@ class BaseCLI(LightningCLI):
             raise ValueError(
                 f"--heat_maps is for predict, not {self.subcommand}; the report of fit shows some"
             )
+        if options.coverage is not None:
+            if self.subcommand != "predict":
+                raise ValueError(f"--coverage is for predict, not {self.subcommand}")
+            as_share(options.coverage, "--coverage")
         _require_values("model", ImageClassifier, options.model)
         if options.get("data") is not None:
             _require_values(

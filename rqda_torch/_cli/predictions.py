@@ -3,27 +3,30 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 from typing_extensions import override
 
 from rqda_torch import _ranks as ranks
+from rqda_torch._photos.inference import check_coverage
 from rqda_torch._photos.predictions import Predictions
+from rqda_torch._photos.summary import shares
 from rqda_torch._vision.files import counted
 from rqda_torch._vision.folding import for_inference
 from rqda_torch.lightning.data import ImageFolderData
 
 
 class PredictionWriter(Callback):
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._rows: list[
-            tuple[str, Any, bool]
-        ] = []  # A path, its probabilities, and whether it is unfamiliar.
+    def __init__(self, path: Path, coverage: float | None) -> None:
+        self._path, self._coverage = path, coverage
+        self._rows: list[tuple[str, Any, Any, bool]] = []  # A path, probabilities, logits, and if unfamiliar.
         self.news: list[str] = []  # To print once the progress bar has gone.
 
     @override
     def on_predict_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if self._coverage is not None:
+            check_coverage(pl_module.head, self._coverage)
         pl_module.backbone = for_inference(pl_module.backbone, pl_module.preprocessing.shape)
 
     @override
@@ -41,7 +44,8 @@ class PredictionWriter(Callback):
             if pl_module.last_unfamiliar is None
             else pl_module.last_unfamiliar.tolist()
         )
-        self._rows += zip(batch[1], outputs.cpu().numpy(), flags, strict=True)
+        logits = outputs.clamp(min=1e-38).log() if pl_module.last_logits is None else pl_module.last_logits
+        self._rows += zip(batch[1], outputs.cpu().numpy(), logits.cpu().numpy(), flags, strict=True)
 
     @override
     def on_predict_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -51,11 +55,17 @@ class PredictionWriter(Callback):
         in_order = (shard[index] for index in range(len(shards[0])) for shard in shards if index < len(shard))
         if not (trainer.is_global_zero and (rows := [row for row in in_order if row is not None])):
             return
-        paths, probabilities, flags = zip(*rows, strict=True)
+        paths, probabilities, logits, flags = zip(*rows, strict=True)
         unfamiliar = None if pl_module.unfamiliar_above is None else torch.tensor(flags)
-        table = torch.stack([torch.from_numpy(probability) for probability in probabilities])
-        Predictions(list(paths), table, unfamiliar, pl_module.class_names).write_csv(self._path)
-        self.news.append(f"Wrote {counted(rows, 'prediction')} to {self._path}")
+        table, scores = (torch.from_numpy(np.stack(column)) for column in (probabilities, logits))
+        result = Predictions(list(paths), table, unfamiliar, pl_module.class_names, logits=scores)
+        if self._coverage is not None:
+            result = result.with_sets(pl_module.head, self._coverage)
+        result.write_csv(self._path)
+        self.news += [f"Wrote {counted(rows, 'prediction')} to {self._path}", shares(result, pl_module.head)]
+        if result.sets is not None:
+            doubtful = counted(int((result.sets.sum(1) > 1).sum()), "image")
+            self.news.append(f"In need of a look: {doubtful} with several classes in the column candidates")
         if any(flags):
             self.news.append(
                 f"Unlike any class: {counted(sum(flags), 'image')}, marked in the column unfamiliar"

@@ -69,7 +69,7 @@ def evaluate(
     head, rows, labels = chosen.head, chosen.features, torch.tensor(labels_of(items, names))
     training = [item for item in items if item.split == "train"]
     known = labels[: len(training)]
-    logits, ood_scores = _held_out_scores(head, rows[: len(training)], known, groups_of(training))
+    scorer, logits, ood_scores = _held_out_scores(head, rows[: len(training)], known, groups_of(training))
 
     scored = {}  # By split: its rows and their logits.
     for split in ("val", "test"):
@@ -93,7 +93,7 @@ def evaluate(
         examples=findings.examples(
             *scored[first], labels[scored[first][0]], known.bincount(minlength=len(names))
         ),
-        suspects=findings.suspects(logits, known),
+        suspects=findings.suspects(scorer, logits, known),
         duplicates=findings.near_duplicates(chosen.pooled_features),
         unfamiliar_above=None if ood_scores is None else findings.unfamiliar_above(ood_scores, known),
     )
@@ -117,12 +117,12 @@ def evaluate(
 
 def _held_out_scores(
     head: ImprovedRQDAHead, rows: Tensor, labels: Tensor, groups: list[str] | None
-) -> tuple[Tensor, Tensor | None]:
-    """Logits and `ood_score`s. Only "loo" has them, so for another estimator a default head gives logits."""
+) -> tuple[ImprovedRQDAHead, Tensor, Tensor | None]:
+    """A head, its logits and its `ood_score`s. Unless it is "loo", a default head gives the logits."""
     if head.estimator == "loo":
         logits, ood_scores = head.held_out_logits_and_ood_score(rows, labels, groups=groups)
-        return logits.cpu(), ood_scores.cpu()
+        return head, logits.cpu(), ood_scores.cpu()
     with warnings.catch_warnings(action="ignore"):
         default = ImprovedRQDAHead(head.in_features, head.num_classes, detect_related=head.detect_related)
         default.fit(rows, labels, groups=groups)
-    return default.held_out_logits(rows, labels, groups=groups).cpu(), None
+    return default, default.held_out_logits(rows, labels, groups=groups).cpu(), None

@@ -1,5 +1,6 @@
 """What the held-out scores and the features say of single images."""
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,8 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rqda_torch._decisions.label_issues import rank_label_issues
 from rqda_torch._photos import neighbours
 from rqda_torch._vision.items import Item
+from rqda_torch.head import ImprovedRQDAHead
 
 FALSE_ALARMS = 0.01
 _EXAMPLES, _EXAMPLE_CLASSES = 3, 10  # Right images and wrong ones of a class; and the rarest classes shown.
@@ -39,17 +42,16 @@ class Findings:
     unfamiliar_above: float | None
 
 
-def suspects(logits: Tensor, labels: Tensor) -> list[Suspect]:
-    """The rows that another class wins while they are left out, the clearest first."""
-    best, others = logits.max(1)
-    margins = logits.gather(1, labels[:, None])[:, 0] - best
+def suspects(head: ImprovedRQDAHead, logits: Tensor, labels: Tensor) -> list[Suspect]:
+    """The rows of `head.find_label_issues`, from the head's held-out `logits`, which are costly to repeat."""
+    by_size = copy.deepcopy(head).set_priors([entry.effective_rows for entry in head.report().classes])
+    anywhere = logits.new_zeros(head.in_features)  # Priors move the logits of all rows alike.
+    logits = logits + (by_size(anywhere) - head(anywhere)).cpu()
     probabilities = logits.softmax(1)
-    rows = margins.nan_to_num(0).argsort(stable=True)[: int((margins < 0).sum())].tolist()
+    best, others = probabilities.max(1)
     return [
-        Suspect(
-            row, int(others[row]), float(probabilities[row].max()), float(probabilities[row, labels[row]])
-        )
-        for row in rows
+        Suspect(row, int(others[row]), float(best[row]), float(probabilities[row, labels[row]]))
+        for row in rank_label_issues(logits, labels).tolist()
     ]
 
 

@@ -44,10 +44,20 @@ def classify(head: ImprovedRQDAHead, features: Tensor, limit: float | None) -> t
     return logits, ood_scores > limit
 
 
+def check_coverage(head: ImprovedRQDAHead, coverage: float) -> None:
+    """Raise what `predict_set` would, before the images are embedded."""
+    with warnings.catch_warnings(action="ignore"):
+        head.predict_set(torch.empty(0, head.in_features), coverage)
+
+
 @torch.no_grad()
-def predict(model: Model, images: Any, batch_size: int, heat_maps: bool) -> Predictions:
+def predict(
+    model: Model, images: Any, batch_size: int, heat_maps: bool, coverage: float | None
+) -> Predictions:
     """A file of a folder that cannot be read is left out. In a list it is an error, as rows must match."""
     backbone, head, prepare, class_names, limit = model
+    if coverage is not None:
+        check_coverage(head, coverage)
     sources, is_listed = _sources(images)
     Survey.of([source for source in sources if isinstance(source, Path)]).warn(prepare, is_training=False)
     dataset = Images(sources, range(len(sources)), prepare, skip_unreadable=not is_listed)
@@ -68,7 +78,10 @@ def predict(model: Model, images: Any, batch_size: int, heat_maps: bool) -> Pred
         unfamiliar=None if limit is None else torch.cat(flags).cpu(),
         class_names=class_names,
         unreadable=problems,
+        logits=torch.cat(logits).cpu(),
     )
+    if coverage is not None:
+        result = result.with_sets(head, coverage)
     if not heat_maps:
         return result
     explainer, labels = Explainer(backbone, head, prepare), result.probabilities.argmax(1).tolist()

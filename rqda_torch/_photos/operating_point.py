@@ -1,18 +1,16 @@
 """A recall target, by class name."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
-from rqda_torch.exceptions import RecallWarning
+from rqda_torch._rule.caveats import naming_classes
 from rqda_torch.head import ImprovedRQDAHead
 
 
 class RecallTarget(NamedTuple):
     label: int
-    name: str
+    names: Sequence[str]
     recall: float
 
     @classmethod
@@ -27,13 +25,10 @@ class RecallTarget(NamedTuple):
             raise ValueError(f"min_recall names {name!r}, which is not among the classes {names[:20]}")
         if not 0 < recall < 1:
             raise ValueError(f"min_recall must be between 0 and 1, both excluded, not {recall:g}")
-        return cls(names.index(str(name)), str(name), recall)
+        return cls(names.index(str(name)), names, recall)
 
     def apply(self, head: ImprovedRQDAHead) -> None:
         if math.isnan(head.report().classes[self.label].recall):
-            raise ValueError(f"min_recall needs more independent images of {self.name!r}")
-        with warnings.catch_warnings(record=True, action="always") as caught:
+            raise ValueError(f"min_recall needs more independent images of {self.names[self.label]!r}")
+        with naming_classes(self.names):
             head.set_min_recall(self.recall, self.label)
-        for warning in (record.message for record in caught):
-            named = replace(warning, label=self.name) if isinstance(warning, RecallWarning) else warning
-            warnings.warn(named, stacklevel=1)

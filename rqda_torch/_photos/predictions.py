@@ -2,12 +2,14 @@
 
 import csv
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from torch import Tensor
 
 from rqda_torch._photos.writing import replacing, writable
+from rqda_torch._rule.caveats import naming_classes
+from rqda_torch.head import ImprovedRQDAHead
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,8 @@ class Predictions:
         unreadable: What is wrong with each file of a folder that has no row.
         heat_maps: If they were asked for, a `(height, width)` tensor over each whole upright image. It is
             larger where the image speaks more for its predicted class.
+        logits: `(n, len(class_names))`, which `head.estimate_prevalence` takes.
+        sets: If a coverage was asked for, `(n, len(class_names))` booleans: the classes that it may be.
     """
 
     paths: list[str | None]
@@ -30,6 +34,8 @@ class Predictions:
     class_names: list[str]
     unreadable: list[str] = field(default_factory=list)
     heat_maps: Sequence[Tensor] | None = None
+    logits: Tensor | None = None
+    sets: Tensor | None = None
 
     def __post_init__(self) -> None:
         if len(rows := self.probabilities.isnan().any(1).nonzero()):
@@ -44,12 +50,33 @@ class Predictions:
         """The likeliest class of each image."""
         return [self.class_names[label] for label in self.probabilities.argmax(1).tolist()]
 
+    @property
+    def candidates(self) -> list[list[str]] | None:
+        """The names in each image's set, the likeliest first; None if no coverage was asked for."""
+        if self.sets is None:
+            return None
+        orders = self.probabilities.argsort(dim=1, descending=True, stable=True)
+        return [
+            [self.class_names[label] for label in order[is_in[order]].tolist()]
+            for order, is_in in zip(orders, self.sets, strict=True)
+        ]
+
+    def with_sets(self, head: ImprovedRQDAHead, coverage: float) -> "Predictions":
+        """A copy with the prediction sets of the `head` that made these, at that `coverage`."""
+        with naming_classes(self.class_names, row="image"):
+            return replace(self, sets=head.predict_set(logits=self.logits, coverage=coverage).cpu())
+
     def write_csv(self, path: str | Path) -> None:
         """Write the table of `rqda-torch predict`, whole or not at all."""
         heading = ["path", "class", *(f"p({name})" for name in self.class_names)]
-        flags: list[list[int]] = [[]] * len(self)
+        flags: list[list[object]] = [[]] * len(self)  # The cells after the probabilities.
         if self.unfamiliar is not None:
             heading, flags = [*heading, "unfamiliar"], self.unfamiliar.int()[:, None].tolist()
+        if (candidates := self.candidates) is not None:
+            heading.append("candidates")
+            flags = [
+                [*flag, _as_text("|".join(names))] for flag, names in zip(flags, candidates, strict=True)
+            ]
         with (
             replacing(writable(path)) as draft,
             draft.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,

@@ -8,11 +8,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from rqda_torch._photos.predictions import Predictions
+from rqda_torch._rule.caveats import naming_classes
 from rqda_torch._rule.recall import wilson_interval
 from rqda_torch._vision.files import counted
 from rqda_torch._vision.items import Item, groups_of
 from rqda_torch._vision.preprocessing import LARGEST_SIZE
 from rqda_torch.exceptions import EstimateGapWarning, ImageSizeWarning, RQDAWarning
+from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.report import FitReport
 
 _MOST_CLASSES = 30
@@ -162,6 +165,27 @@ def recall_intervals(
 
 def _with_interval(recall: float, low: float, high: float) -> str:
     return "unknown" if math.isnan(recall) else f"{recall:.0%} ({low:.0%} to {high:.0%})"
+
+
+def shares(predictions: Predictions, head: ImprovedRQDAHead) -> str:
+    """A table of how often each class was predicted and, if the head can tell, how common it really is."""
+    names = predictions.class_names
+    counts = predictions.probabilities.argmax(1).bincount(minlength=len(names)).tolist()
+    heading, table = (
+        ["class", "predicted"],
+        [[name, f"{count:,}"] for name, count in zip(names, counts, strict=True)],
+    )
+    if head.estimator == "loo":
+        heading += ["estimated share", "95% interval"]
+        with naming_classes(names, row="image"):
+            estimates = torch.stack(head.estimate_prevalence(logits=predictions.logits), 1).tolist()
+        for row, (share, lower, upper) in zip(table, estimates, strict=True):
+            row += [f"{share:.1%}", f"{lower:.1%} to {upper:.1%}"]
+    shown = sorted(sorted(range(len(names)), key=lambda label: -counts[label])[:_MOST_CLASSES])
+    rest = [f"and {len(names) - len(shown):,} more classes, predicted no more often"] * (
+        len(shown) < len(names)
+    )
+    return "\n".join([_aligned([heading, *(table[label] for label in shown)]), *rest])
 
 
 def _aligned(table: list[list[str]]) -> str:

@@ -25,7 +25,9 @@ class ImageModule(RQDAClassifierModule):
     """The Lightning hooks of `ImageClassifier`."""
 
     unfamiliar_above: float | None = None  # The `ood_score` that few familiar images exceed, if it is known.
-    last_unfamiliar: torch.Tensor | None = None  # For the batch of the last `predict_step`.
+    # For the batch of the last `predict_step`:
+    last_logits: torch.Tensor | None = None
+    last_unfamiliar: torch.Tensor | None = None
     _named_priors: Mapping[Any, float] | None = None  # They wait for the class names.
     _fit_to_patches: FitToPatches | None = None
     _version = 2  # As in `PooledStages`: a state of version 1 was fitted without `FitToPatches`.
@@ -37,9 +39,11 @@ class ImageModule(RQDAClassifierModule):
     @override
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> torch.Tensor:
         if self.unfamiliar_above is None:
-            return super().predict_step(batch, batch_idx, dataloader_idx)
-        rows = batches.features_of(self.backbone, batches.inputs_of(batch))
-        logits, self.last_unfamiliar = inference.classify(self.head, rows, self.unfamiliar_above)
+            self.last_logits = logits = self(batches.inputs_of(batch))
+        else:
+            rows = batches.features_of(self.backbone, batches.inputs_of(batch))
+            logits, self.last_unfamiliar = inference.classify(self.head, rows, self.unfamiliar_above)
+            self.last_logits = logits
         return logits.softmax(-1)
 
     @override

@@ -218,7 +218,12 @@ class ImageClassifier(ImageModule):
         return self
 
     def predict_images(
-        self, images: Any, *, batch_size: int | None = None, heat_maps: bool = False
+        self,
+        images: Any,
+        *,
+        batch_size: int | None = None,
+        heat_maps: bool = False,
+        coverage: float | None = None,
     ) -> Predictions:
         """Classify images, as `rqda-torch predict` does, on the device that the model is on.
 
@@ -227,15 +232,16 @@ class ImageClassifier(ImageModule):
                 Pillow image, or a `uint8` RGB array `(height, width, 3)`.
             batch_size: Images that the backbone takes at once.
             heat_maps: Whether to show what in each image drove its class. It takes a second pass.
+            coverage: If given, each image gets the classes that it may be, as by the head's `predict_set`.
 
         Returns:
-            `classes`, `probabilities`, `unfamiliar`, `paths` and `heat_maps`, with a row for each image.
+            `classes`, `probabilities`, `unfamiliar`, `candidates`, `paths` and `heat_maps`, a row an image.
 
         Raises:
             OSError: If a file that was named cannot be read. One in a folder is left out, with a warning.
         """
         size = defaults.batch_size() if batch_size is None else as_integer(batch_size, "batch_size", 1)
-        return inference.predict(self._fitted(), images, size, heat_maps)
+        return inference.predict(self._fitted(), images, size, heat_maps, coverage)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint for `load_from_checkpoint` and the command line, whole or not at all.
