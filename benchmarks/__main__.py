@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import (
     accuracy,
+    decisions,
     defects,
     devices,
     export,
@@ -28,7 +29,7 @@ from benchmarks.peers import PEERS
 from benchmarks.tasks import listed_tasks, whole_file
 
 _SYNTHETIC = ["devices", "guard", "streaming", *scale.SHAPES]
-_OF_FEATURES = ["accuracy", "reliability", "related", "compact", "speed", "release", *_SYNTHETIC]
+_OF_FEATURES = ["accuracy", "reliability", "decisions", "related", "compact", "speed", "release", *_SYNTHETIC]
 _OF_IMAGES = ["folder", "defects", "patch-costs", "embedding", "memory", "export", "fine-tuning"]
 
 
@@ -77,6 +78,7 @@ def _run(options: argparse.Namespace, scratch: Path) -> None:
     tables: dict[str, Callable[[], None]] = {
         "accuracy": lambda: accuracy.run(tasks, seeds, options.peers),
         "reliability": lambda: reliability.run(tasks, seeds),
+        "decisions": lambda: decisions.run([task for task in tasks if task.deep], seeds),
         "related": lambda: related.run(tasks, images, seeds),
         "compact": lambda: scale.run_compact(tasks, seeds),
         "release": lambda: release.run(tasks, seeds, options.release, scratch),

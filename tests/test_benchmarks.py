@@ -117,3 +117,13 @@ def test_the_table_of_devices(capsys):
     times = [float(cell) for cell in line.split("|")[2:-1]]
     assert len(times) == (4 if torch.cuda.is_available() else 2)
     assert min(times) > 0
+
+
+def test_the_tables_of_decisions(capsys):
+    write("own.npz", (200, 600))
+    benchmark(["--data", "own.npz", "--tables", "decisions"])
+    lines = (line for line in capsys.readouterr().out.splitlines() if line.startswith("| own"))
+    sets, prevalence, labels = ([float(cell) for cell in line.split("|")[2:-1]] for line in lines)
+    assert 80 < min(sets[0], sets[3]) <= max(sets[0], sets[3]) < 99
+    assert max(prevalence[:3]) < 10
+    assert min(labels) > 40
