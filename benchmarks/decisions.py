@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from itertools import chain
 
 import numpy as np
 from cleanlab.rank import get_label_quality_scores
@@ -18,7 +19,9 @@ from benchmarks.tasks import Split, Task
 from rqda_torch import ImprovedRQDAHead
 
 _COVERAGE, _FLIPPED, _BATCH_ROWS, _BATCHES, _FOLDS = 0.9, 0.05, 1000, 5, 3
-_LEVELS = 1 - np.geomspace(0.1, 1e-4, 61)  # Raised coverages, to match the peer's on the rare classes.
+_LEVELS = 1 - np.geomspace(
+    0.5, 1e-4, 120
+)  # Coverages that are tried on the rare classes, to match the peer's.
 
 
 class _Given(ClassifierMixin, BaseEstimator):
@@ -57,9 +60,15 @@ def _sets(split: Split, seed: int) -> list[float]:
     probe, head = PEERS[PROBE](x[kept], y[kept]), fit_head(split)
     peer = figures(split_conformal(softmax(probe(x[held]), 1), y[held], softmax(probe(split.x_test), 1)))
     logits = head(split.x_test)
-    raised = [figures(head.predict_set(logits=logits, coverage=level).numpy()) for level in _LEVELS]
-    matched = next((size for _, covered, size in raised if covered >= peer[1]), len(counts))
-    return [*raised[0], *peer, matched]
+    sets = head.predict_set(logits=logits, coverage=_COVERAGE).numpy()
+    ours = figures(sets)
+    # Each class has its own threshold, so the rare ones can be moved alone. At worst they are in every set.
+    tried = (head.predict_set(logits=logits, coverage=level).numpy()[:, rare] for level in _LEVELS)
+    for columns in chain(tried, [True]):
+        sets[:, rare] = columns
+        if (matched := figures(sets))[1] >= peer[1]:
+            break
+    return [*ours, *peer, matched[2]]
 
 
 def _cross_validated(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -200,7 +200,7 @@ def test_classes_that_have_outgrown_their_sample_keep_their_whole_covariance(wei
 @pytest.mark.parametrize("estimator", ["loo", "rmt"])
 def test_truncation_keeps_the_mean_distance_of_the_other_classes_rows(estimator):
     rows, labels = blobs((150, 150), 30, gap=3)
-    heads = [fitted(rows, labels, estimator, gamma=5.0, max_rank=rank) for rank in (2, None)]
+    heads = [fitted(rows, labels, estimator, gamma=5.0, pooling=0, max_rank=rank) for rank in (2, None)]
     # A row at a class's own mean is nearest to that class. Near it, so are the other class's residuals.
     means = torch.stack([rows[labels == k].mean(0) for k in range(2)])
     residuals = (rows - means[labels])[labels == 1]
