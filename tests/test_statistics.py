@@ -1,4 +1,5 @@
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -147,3 +148,15 @@ def test_the_sample_holds_whole_groups_however_they_arrive(size):
     assert torch.equal(state["0.rows"], whole.state_dict()["0.rows"])
     assert state["0.groups"].unique(return_counts=True)[1].tolist() == [size] * 8
     assert_close(shards[0].merge(shards[1]).scatter(0) / 1199, rows.T.cov())
+
+
+def test_running_out_of_memory_while_sorting_loses_no_rows_and_doubles_none(monkeypatch):
+    rows, labels = blobs((20, 60, 90), 5)
+    statistics = gathered(rows[:100], labels[:100])
+    assert statistics.counts.sum() == 100
+    statistics.update(rows[100:], labels[100:])
+    with monkeypatch.context() as patch:
+        patch.setattr("rqda_torch._statistics.summary.sort_by", mock.Mock(side_effect=MemoryError))
+        with pytest.raises(MemoryError):
+            statistics.scatter(0)
+    assert statistics.counts.tolist() == [20, 60, 90]

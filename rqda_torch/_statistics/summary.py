@@ -136,6 +136,9 @@ class Summary:
 
     def _resample(self) -> None:
         self._waiting.insert(0, self._sample)
+        self._sample = Rows(
+            *(column[:0].clone() for column in self._sample)
+        )  # If the sort fails, all rows wait.
         self._sample = rows = Rows.sorted(self._waiting)
         copies = run_numbers(rows.labels, rows.keys, rows.hashes)
         rows = rows._replace(weights=sum_by(rows.weights, copies, len(copies))[copies])
