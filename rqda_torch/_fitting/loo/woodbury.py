@@ -10,7 +10,6 @@ The divisors of the covariances stay as they were. Arrays are `(B, G, P, ...)`: 
 γ, and P folds for each class.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -40,6 +39,21 @@ class _Folds(NamedTuple):
     pairs: Pairs
     uu: Tensor  # (G, S, g, g): U T⁻¹ Uᵀ
     u_mean: Tensor  # (G, S, g): U T⁻¹ μ, with the mean of the scored rows' class
+
+    def most_pairs(self, classes: Batch) -> int:
+        """The most of these folds that one of the `classes` is to score."""
+        return max(self.pairs.classes.sizes[k] for k in classes.members)
+
+
+class _Classes(NamedTuple):
+    """B classes. Rows and means are projected on T⁻¹ μ_k for each κ, and on the r whitened directions."""
+
+    ids: Tensor  # (B, 1)
+    gammas: Tensor  # (B, G)
+    shrinkage: Tensor  # (B, G, r)
+    own_along: Tensor  # (B, 1, r): μ_k along the directions
+    of_rows: Projection
+    of_means: Projection
 
 
 class WoodburyScorer:
@@ -77,9 +91,19 @@ class WoodburyScorer:
 
         With `mixing` `(B, C, G)`, the table gets those C linear combinations of the G scores.
         """
-        for entries, scores in self._scores(spectra, gammas):
-            scores = scores if mixing is None else mixing @ scores
-            table.scatter_(1, entries.view(1, -1).expand(len(table), -1), scores.transpose(0, 1).flatten(1))
+        classes, (count, settings) = self._prepared(spectra, gammas), gammas.shape
+        vectors = len(self._metrics) + spectra.directions.shape[1]
+        for folds in (folds for folds in self._folds if folds.most_pairs(spectra.batch)):
+            size = folds.batch.rows.shape[1]
+            step = per_array(count * size * max(vectors * min(size, settings), size * settings))
+            positions, is_pair = folds.pairs.classes.padded(spectra.batch)
+            for pairs, is_wanted in zip(positions.split(step, 1), is_pair.split(step, 1), strict=True):
+                scores = self._scores(classes, folds, take(folds.pairs.folds, pairs))
+                scores = scores if mixing is None else mixing @ scores
+                entries = take(folds.pairs.entries, pairs).where(is_wanted[..., None], self._shape.numel())
+                table.scatter_(
+                    1, entries.view(1, -1).expand(len(table), -1), scores.transpose(0, 1).flatten(1)
+                )
 
     def _pooled_products(self, batch: FoldBatch) -> tuple[Tensor, Tensor]:
         size, metrics = batch.rows.shape[1], self._metrics[None]
@@ -91,49 +115,42 @@ class WoodburyScorer:
             along.append(_weighted_sums(residuals.mul_(take(self._basis.means, targets)), metrics)[0])
         return torch.cat(grams, 1), torch.cat(along, 1)
 
-    def _scores(self, spectra: Spectra, gammas: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """In chunks: places in the flat table `(B, n)`, and the scores `(B, G, n)` that belong there."""
-        batch, means = spectra.batch, self._basis.means
-        classes, shrinkage = batch.ids[:, None], spectra.shrinkage(gammas)
-        directions = spectra.directions * self._metrics[0].sqrt()
-        own_means, sizes = take(means, classes), [len(self._metrics), directions.shape[1]]
-        vectors, own_along = torch.cat([self._metrics * own_means, directions], 1), own_means @ directions.mT
-
-        counts = [max(folds.pairs.classes.sizes[k] for k in batch.members) for folds in self._folds]
-        members = sum(
-            count * folds.batch.rows.shape[1] for count, folds in zip(counts, self._folds, strict=True)
+    def _prepared(self, spectra: Spectra, gammas: Tensor) -> _Classes:
+        ids, means = spectra.batch.ids[:, None], self._basis.means
+        own_means, directions = take(means, ids), spectra.directions * self._metrics[0].sqrt()
+        vectors = torch.cat([self._metrics * own_means, directions], 1)
+        pairs = [(folds.most_pairs(spectra.batch), folds.batch.rows.shape[1]) for folds in self._folds]
+        return _Classes(
+            ids=ids,
+            gammas=gammas,
+            shrinkage=spectra.shrinkage(gammas),
+            own_along=own_means @ directions.mT,
+            of_rows=Projection(self._residuals, vectors, sum(count * size for count, size in pairs)),
+            of_means=Projection(means, vectors, sum(count for count, _ in pairs)),
         )
-        of_rows, of_means = (
-            Projection(self._residuals, vectors, members),
-            Projection(means, vectors, sum(counts)),
-        )
-        for folds in (folds for folds, count in zip(self._folds, counts, strict=True) if count):
-            size, settings = folds.batch.rows.shape[1], gammas.shape[1]
-            step = per_array(len(gammas) * size * max(sum(sizes) * min(size, settings), size * settings))
-            positions, is_pair = folds.pairs.classes.padded(batch)
-            for pairs, is_wanted in zip(positions.split(step, 1), is_pair.split(step, 1), strict=True):
-                index = take(folds.pairs.folds, pairs)
-                rows, of_members = take(folds.batch.rows, index), take(folds.batch.classes, index)
-                targets, is_own = of_members[..., 0], of_members == classes[..., None]
-                u_own_mean, u = of_rows.at(rows.flatten(1)).view(*rows.shape, -1).split(sizes, 3)
-                mean_own_mean, d = of_means.at(targets).split(sizes, 2)
 
-                is_other = ~is_own[:, None, :, 0]  # In a fold's own class δ is 0, and rounding is kept out.
-                ud = _at(folds.u_mean, index).sub_(u_own_mean.permute(0, 3, 1, 2)).mul_(is_other[..., None])
-                dd = _at(self._mean_lengths, targets).add_(_at(self._mean_lengths, classes))
-                products = _Products(
-                    _at(folds.uu, index), ud, dd.sub_(mean_own_mean.mT, alpha=2).mul_(is_other)
-                )
-                if directions.shape[1]:
-                    products = _shrunk(products, u, d.sub_(own_along), shrinkage)
+    def _scores(self, classes: _Classes, folds: _Folds, index: Tensor) -> Tensor:
+        """`(B, G, P c)`: q of the c scored members of the folds at `index` `(B, P)`."""
+        member_classes = take(folds.batch.classes, index)
+        is_own = member_classes == classes.ids[..., None]
+        weights = self._poolings[:, None, None] * take(self._basis.shares, member_classes)[:, None]
+        weights = torch.addcmul(weights, classes.gammas[..., None, None], is_own[:, None].double())
+        lost = weights[..., None] * take(folds.batch.downdate, index)[:, None]
+        shift = (take(folds.batch.shift, index) * is_own)[:, None]
+        products = self._products(classes, folds, index, member_classes[..., 0])
+        return _without_fold(products, lost, shift, folds.batch.scored.shape[1]).flatten(2)
 
-                weights = self._poolings[:, None, None] * take(self._basis.shares, of_members)[:, None]
-                weights = torch.addcmul(weights, gammas[..., None, None], is_own[:, None].double())
-                lost = weights[..., None] * take(folds.batch.downdate, index)[:, None]
-                shift = (take(folds.batch.shift, index) * is_own)[:, None]
-                scores = _without_fold(products, lost, shift, folds.batch.scored.shape[1])
-                entries = take(folds.pairs.entries, pairs).where(is_wanted[..., None], self._shape.numel())
-                yield entries.flatten(1), scores.flatten(2)
+    def _products(self, classes: _Classes, folds: _Folds, index: Tensor, targets: Tensor) -> _Products:
+        """For the folds at `index` `(B, P)`, whose scored rows are of the classes `targets` `(B, P)`."""
+        rows, sizes = take(folds.batch.rows, index), [len(self._metrics), classes.shrinkage.shape[2]]
+        u_class_mean, u = classes.of_rows.at(rows.flatten(1)).view(*rows.shape, -1).split(sizes, 3)
+        mean_class_mean, mean = classes.of_means.at(targets).split(sizes, 2)
+
+        is_other = (targets != classes.ids)[:, None]  # In a fold's own class δ is 0, with no rounding error.
+        ud = _at(folds.u_mean, index).sub_(u_class_mean.permute(0, 3, 1, 2)).mul_(is_other[..., None])
+        dd = _at(self._mean_lengths, targets).add_(_at(self._mean_lengths, classes.ids))
+        pooled = _Products(_at(folds.uu, index), ud, dd.sub_(mean_class_mean.mT, alpha=2).mul_(is_other))
+        return _shrunk(pooled, u, mean.sub_(classes.own_along), classes.shrinkage) if sizes[1] else pooled
 
 
 def _at(values: Tensor, index: Tensor) -> Tensor:
