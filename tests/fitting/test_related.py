@@ -255,3 +255,14 @@ def test_a_column_of_large_numbers_does_no_harm(scale, offset):
     wide, new = (torch.cat([x, offset + scale * torch.rand_like(x[:, :1])], 1) for x, _ in (train, test))
     error = class_errors(fitted(wide, train[1]).predict(new), test[1]).mean()
     assert error < class_errors(fitted(*train).predict(test[0]), test[1]).mean() + 0.01
+
+
+def test_synthetic_rows_are_found_where_their_noise_fills_the_gap_in_the_eigenvalues():
+    torch.manual_seed(0)
+    real, labels = (torch.randn(1680, 200) * torch.arange(1, 201) ** -0.5).numpy(), np.arange(1680) >= 80
+    rows, labels = SMOTE(random_state=0).fit_resample(real, labels.astype(int))
+    rows[1680:] += 0.1 * real.std(0)[::-1] * torch.randn(1520, 200).numpy()
+    rows[labels == 0] += 0.04
+    with pytest.warns(UserWarning, match="class 0 has related rows"):
+        head = fitted(torch.tensor(rows), torch.tensor(labels))
+    assert head.report().classes[0].effective_rows == 80

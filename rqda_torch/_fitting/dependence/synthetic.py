@@ -3,7 +3,7 @@
 They lie in the span of the real rows. A pivoted Cholesky factorisation picks, again and again, the row
 furthest from the span of those picked so far (the successive projection algorithm: Araújo et al., 2001). That
 distance collapses once the picks are as many as the real rows; and among mixtures, they are the real rows.
-The picks are sequential, so they are made only in classes whose eigenvalues show such a gap too.
+The picks are sequential, so they are made only in classes whose eigenvalues suggest a low rank too.
 """
 
 from dataclasses import replace
@@ -19,7 +19,9 @@ from rqda_torch._fitting.training_set import TrainingSet
 from rqda_torch._statistics.moments import gram
 
 _COLLAPSE = 2.0  # The fall of the squared distance in one step. With more, noise would hide synthetic rows.
-_GAP = 1.5  # The same for the eigenvalues. With less, more ordinary classes would go through the picks.
+# The eigenvalues suggest a low rank by such a fall, or by leaving so many times less than is allowed, since
+# the noise of many rows can fill the gap. With less, more ordinary classes would go through the picks.
+_GAP, _FAR_LESS = 1.5, 4.0
 _CLUSTERS = 12  # About so few picks may be clusters of real rows, so they must leave clearly less.
 _FLOOR = 1e-3  # Of a row's squared length. A class that fades out gradually ends below it.
 _MOST_REAL = 0.75  # As a share of what the class's rows, its columns and the other classes allow.
@@ -48,12 +50,12 @@ def count_real_rows(basis: PooledBasis, suspects: Tensor) -> Tensor:
         limits = _MOST_REAL * data.class_groups.lengths[batch.ids, None] - _NATURAL_TWINS
         # What `real` rows may leave of a row's squared length, if they are to count as the span of the class.
         allowed = beyond[(real / _MOST_REAL).long() - 1] / (1 + _CLUSTERS / real) * (real <= limits) - _FLOOR
-        has_gap = _has_gap(batch, allowed).nonzero()[:, 0]
-        if len(has_gap):
-            batch = ClassBatch(*(values[has_gap] for values in batch))
+        low_rank = _may_have_low_rank(batch, allowed).nonzero()[:, 0]
+        if len(low_rank):
+            batch = ClassBatch(*(values[low_rank] for values in batch))
             varying = ((batch.residuals != batch.residuals[:, :1]) & batch.is_row[..., None]).any(1).sum(1)
             distances = _pivots(batch, picks + 1).distances
-            is_spanned = (distances[:, 2:] < allowed[has_gap]) & (real <= _MOST_REAL * varying[:, None])
+            is_spanned = (distances[:, 2:] < allowed[low_rank]) & (real <= _MOST_REAL * varying[:, None])
             fall, place = (distances[:, 1:-1] / (distances[:, 2:] + _FLOOR) * is_spanned).max(1)
             counts[batch.ids] = real[place] * (fall > _COLLAPSE)
     return counts
@@ -84,13 +86,14 @@ def without_synthetic_rows(basis: PooledBasis, counts: Tensor) -> tuple[Training
     return data.reduced(counts > 0, is_kept), len(replaced) > 0
 
 
-def _has_gap(batch: ClassBatch, allowed: Tensor) -> Tensor:
-    """`(B,)`: whether the eigenvalues fall steeply after some that leave less than `allowed` `(B, m)`."""
+def _may_have_low_rank(batch: ClassBatch, allowed: Tensor) -> Tensor:
+    """`(B,)`: by the eigenvalues. `allowed` `(B, m)` is what 1, 2, ... directions may leave."""
     size, width = batch.residuals.shape[1:]
     eigenvalues = torch.linalg.eigvalsh(gram(batch.residuals.mT if size < width else batch.residuals)).flip(1)
     shares, count = eigenvalues / eigenvalues.sum(1, keepdim=True), allowed.shape[1]
     is_steep = shares[:, :count] > _GAP * shares[:, 1 : count + 1]
-    return (is_steep & (1 - shares.cumsum(1)[:, :count] < allowed)).any(1)
+    left = 1 - shares.cumsum(1)[:, :count]
+    return (left.where(is_steep, _FAR_LESS * left) < allowed).any(1)
 
 
 def _pivots(batch: ClassBatch, picks: int) -> _Pivots:
