@@ -76,10 +76,8 @@ def estimate(held_out: HeldOutScores, logits: Tensor) -> Prevalence[Tensor]:
 
     priors = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / count
     values, columns = leading_classes(held_out.logits)
-    known, new = (
-        _Sparse(values.softmax(1), held_out.classes.gather(1, columns)).under(priors),
-        batch.under(priors),
-    )
+    known = _Sparse(values.softmax(1), held_out.classes.gather(1, columns)).under(priors)
+    new = batch.under(priors)
     measured = known.sums_by(_Sparse(held_out.weights[:, None], held_out.classes[:, :1]), count)
     # A row of the confusion matrix has K entries. So it gets K pseudo-rows of what the probabilities imply.
     implied = new.sums_by(batch.under(shares + 1e-9), count)

@@ -69,10 +69,8 @@ class Comparison:
         return min([max((index + 1 for index in is_worse[:-1].nonzero()[:, 0].tolist()), default=0), *better])
 
     def _evaluate(self, distances: Tensor, guess: Tensor | None) -> CandidateScores:
-        sampled, (inverse_temperatures, biases, points) = (
-            self.sampled,
-            calibrate(distances, self._objective, guess),
-        )
+        sampled = self.sampled
+        inverse_temperatures, biases, points = calibrate(distances, self._objective, guess)
         logits = torch.addcmul(
             sampled.spread(biases), inverse_temperatures[:, None, None], distances, value=-1
         )

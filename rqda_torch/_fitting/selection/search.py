@@ -75,10 +75,8 @@ def _choose_pooling(basis: PooledBasis, scored: ScoredRows) -> tuple[float, Cand
     poolings = basis.means.new_tensor(_POOLINGS)
     table = pooled_scores(basis, scored, comparison.sampled, poolings)
     scores = comparison.evaluate(TinyClasses(basis, comparison.sampled, table).for_tuning(table))
-    weights, tried = (
-        comparison.weights(scores),
-        Candidates(poolings, 0 * poolings, scores.losses, scores.errors),
-    )
+    weights = comparison.weights(scores)
+    tried = Candidates(poolings, 0 * poolings, scores.losses, scores.errors)
     return float((weights @ poolings.log()).exp()), tried, weights @ scores.points
 
 
