@@ -19,9 +19,8 @@ from rqda_torch._fitting.covariance.pooled import PooledBasis
 from rqda_torch._fitting.loo.scored_rows import ScoredRows, evenly_spaced
 from rqda_torch._progress import track
 
-_SAMPLED = (
-    16  # Classes for each row. The time of a fit grows with it; the error on 100 classes does not fall.
-)
+# Classes for each row. The time of a fit grows with them, and more lower the error only among thousands.
+_FEWEST_SAMPLED, _MOST_SAMPLED, _CLASSES_PER_SAMPLED = 16, 32, 64
 _ALL_UP_TO = 32  # Classes. Dense products with so few cost no more than a sample.
 _NEAREST_SHARE = 0.65  # Of the sampled classes. The others stand for strata.
 HUBNESS_PROBES = 4096
@@ -114,7 +113,9 @@ def _strata_ends(count: int, classes: int) -> list[int]:
 
 def sampled_count(classes: int) -> int:
     """M, the number of classes that a row is scored against."""
-    return classes if classes <= _ALL_UP_TO else _SAMPLED
+    if classes <= _ALL_UP_TO:
+        return classes
+    return min(max(classes // _CLASSES_PER_SAMPLED, _FEWEST_SAMPLED), _MOST_SAMPLED)
 
 
 def sample_classes(basis: PooledBasis, scored: ScoredRows, pooling: float) -> SampledClasses:
@@ -130,10 +131,8 @@ def sample_classes(basis: PooledBasis, scored: ScoredRows, pooling: float) -> Sa
 
     def distances(rows: Tensor) -> Tensor:
         """`(n, K)`, less the row's squared length. Its own class's mean is taken as without the row."""
-        targets, residuals = (
-            scored.targets[rows],
-            take(scored.residuals, scored.positions[rows]).mul_(whitening),
-        )
+        targets = scored.targets[rows]
+        residuals = take(scored.residuals, scored.positions[rows]).mul_(whitening)
         own = residuals.norm(dim=1).square() * unseen[targets]
         table = torch.addmm(lengths, residuals.add_(take(means, targets)), means.T, alpha=-2)
         return table.scatter_add_(1, targets[:, None], own[:, None])
