@@ -20,7 +20,6 @@ class Batch(NamedTuple):
 
     members: list[int]
     ids: Tensor  # (B,): the members, on the device
-    size: int
 
 
 def per_array(values: int) -> int:
@@ -50,7 +49,7 @@ def batches_by_size(
             parts.append([k])
             size, room = sizes[k], per_array(values(sizes[k]))
     indices = torch.tensor(order, dtype=torch.int64, device=device).split(list(map(len, parts)))
-    return [Batch(part, index, sizes[part[0]]) for part, index in zip(parts, indices, strict=True)]
+    return [Batch(part, ids) for part, ids in zip(parts, indices, strict=True)]
 
 
 def sum_by(values: Tensor, ids: Tensor, count: int) -> Tensor:
