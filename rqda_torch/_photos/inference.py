@@ -71,14 +71,15 @@ def predict(
         kept += rows[is_read].tolist()
     if problems := list(dataset.problems().values()):
         warnings.warn(UnreadableImagesWarning(problems), stacklevel=4)
-    logits, flags = zip(*answers, strict=True)
+    parts, flags = zip(*answers, strict=True)
+    logits = torch.cat(parts)
     result = Predictions(
         paths=[str(sources[row]) if isinstance(sources[row], Path) else None for row in kept],
-        probabilities=torch.cat(logits).softmax(1).cpu(),
+        probabilities=logits.softmax(1).cpu(),
         unfamiliar=None if limit is None else torch.cat(flags).cpu(),
         class_names=class_names,
         unreadable=problems,
-        logits=torch.cat(logits).cpu(),
+        logits=logits.cpu(),
     )
     if coverage is not None:
         result = result.with_sets(head, coverage)

@@ -39,11 +39,11 @@ class ImageModule(RQDAClassifierModule):
     @override
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> torch.Tensor:
         if self.unfamiliar_above is None:
-            self.last_logits = logits = self(batches.inputs_of(batch))
+            logits = self(batches.inputs_of(batch))
         else:
             rows = batches.features_of(self.backbone, batches.inputs_of(batch))
             logits, self.last_unfamiliar = inference.classify(self.head, rows, self.unfamiliar_above)
-            self.last_logits = logits
+        self.last_logits = logits
         return logits.softmax(-1)
 
     @override
