@@ -6,23 +6,33 @@ import re
 import subprocess
 import sys
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
+from statistics import fmean
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from benchmarks.images import ImageTask
 from benchmarks.peers import PEERS, PROBE, balanced_error, class_means
 from benchmarks.tables import show
+from rqda_torch import ImprovedRQDAHead
 from rqda_torch._photos import features, pipeline
 from rqda_torch._photos.defaults import FAST_BACKBONE
 from rqda_torch._vision.items import groups_of, labels_of
 from rqda_torch.lightning import ImageClassifier, ImageFolderData
 
+_FEATURES_AND_CLASSIFIERS = [
+    "probe, class token",
+    "head, class token",
+    "probe, fit's features",
+    "head, fit's features",
+]
+_OTHER_SETTINGS = ["no patches", "ResNet-18", "ResNet-18, no patches"]
+_SELF_ASSESSMENT = ["estimate", "gap", "false alarms", "other sets flagged"]
 _STRANGERS = 32
 _SETTINGS: dict[str, Any] = {}  # None, but for a test of this code.
 
@@ -80,50 +90,60 @@ def _error_of_release(release: Path, source: Path, cache: Path) -> float:
     return float(re.findall(r"Test error ([\d.]+)%", result.stdout)[0]) / 100
 
 
-def _measure(source: Path, strangers: list[Path], release: Path | None, cache: Path) -> list[float]:
+def _measure(source: Path, strangers: list[Path], release: Path | None, cache: Path) -> dict[str, float]:
+    """One run of one task: a share for each column of the tables."""
     best, fast = (watched_fit(source, name, cache) for name in ("auto", FAST_BACKBONE))
-    model, chosen = best.model, best.final.features
+    model = best.model
     assert model.evaluation is not None
     train, test = (ImageFolderData(str(source)).items(split) for split in ("train", "test"))
     known, truth = (np.array(labels_of(items, model.class_names or [])) for items in (train, test))
 
-    def probe(rows: Tensor) -> float:
+    def probe_error(rows: Tensor) -> float:
         scores = PEERS[PROBE](rows[: len(train)].numpy(), known, groups_of(train))
         return balanced_error(scores(rows[len(train) :].numpy()), truth)
 
-    def errors(fit: Watched) -> list[float]:
-        """Without patch features, and as the fit chose."""
-        return [balanced_error(each.head(each.features[len(train) :]).numpy(), truth) for each in fit[2:]]
+    def head_error(head: ImprovedRQDAHead, rows: Tensor) -> float:
+        return balanced_error(head(rows[len(train) :]).numpy(), truth)
 
+    plain = ImprovedRQDAHead(best.embeddings.shape[1], model.head.num_classes)
+    with warnings.catch_warnings(action="ignore"):
+        plain.fit(best.embeddings[: len(train)], known, groups=groups_of(train))
     error, estimate = model.evaluation.errors["test"], model.evaluation.estimated_error
-    alarms = model.head.ood_score(chosen[len(train) :]).numpy() > model.unfamiliar_above
-    return [
-        *([_error_of_release(release, source, cache)] if release else []),
-        *(
-            *errors(fast),
-            probe(best.embeddings),
-            probe(chosen),
-            *errors(best),
-            estimate,
-            abs(error - estimate),
-        ),
-        class_means(alarms, truth).mean(),
-        float(torch.as_tensor(model.predict_images(strangers).unfamiliar).double().mean()),
-    ]
+    alarms = model.head.ood_score(best.final.features[len(train) :]).numpy() > model.unfamiliar_above
+    return {
+        "probe, class token": probe_error(best.embeddings),
+        "head, class token": head_error(plain, best.embeddings),
+        "probe, fit's features": probe_error(best.final.features),
+        "head, fit's features": head_error(best.final.head, best.final.features),
+        "no patches": head_error(best.pooled.head, best.pooled.features),
+        "ResNet-18": head_error(fast.final.head, fast.final.features),
+        "ResNet-18, no patches": head_error(fast.pooled.head, fast.pooled.features),
+        "estimate": estimate,
+        "gap": abs(error - estimate),
+        "false alarms": class_means(alarms, truth).mean(),
+        "other sets flagged": torch.as_tensor(model.predict_images(strangers).unfamiliar).numpy().mean(),
+    } | ({"other release": _error_of_release(release, source, cache)} if release else {})
 
 
-def _rows(sources: dict[str, list[Path]], release: Path | None, cache: Path) -> Iterator[list[str]]:
+def _measure_tasks(
+    sources: dict[str, list[Path]], release: Path | None, cache: Path
+) -> dict[str, list[dict[str, float]]]:
     tested = {
-        each[0].parent: [item.path for item in ImageFolderData(str(each[0])).items("test")]
-        for each in sources.values()
+        files[0].parent: [item.path for item in ImageFolderData(str(files[0])).items("test")]
+        for files in sources.values()
     }
-    means = []
-    for name, files in sources.items():
+    runs = {}
+    for name, files in tqdm(sources.items(), "Folders", leave=False):
         others = [path for folder, paths in tested.items() if folder != files[0].parent for path in paths]
         strangers = others[:: max(1, len(others) // _STRANGERS)] or tested[files[0].parent][:1]
-        means.append(100 * np.mean([_measure(file, strangers, release, cache) for file in files], 0))
-        yield [name, *(f"{value:.1f}" for value in means[-1])]
-    yield ["**mean**", *(f"**{value:.2f}**" for value in np.mean(means, 0))]
+        runs[name] = [_measure(file, strangers, release, cache) for file in files]
+    return runs
+
+
+def _show(title: str, columns: list[str], runs: dict[str, list[dict[str, float]]]) -> None:
+    means = 100 * np.array([[fmean(run[key] for run in task) for key in columns] for task in runs.values()])
+    rows = [[name, *(f"{value:.1f}" for value in row)] for name, row in zip(runs, means, strict=True)]
+    show(title, ["task", *columns], [*rows, ["**mean**", *(f"**{value:.2f}**" for value in means.mean(0))]])
 
 
 def run(
@@ -131,7 +151,11 @@ def run(
 ) -> None:
     sources = {name: [path] for name, path in published.items()}
     sources |= {task.name: [labels_file(task, seed) for seed in seeds] for task in tasks}
-    header = ["task", *(["other release"] if release else []), "ResNet-18, no patches", "ResNet-18"]
-    header += ["probe, class token", "probe, same features", "no patches", "fit FOLDER", "estimate", "gap"]
-    header += ["false alarms", "other sets flagged"]
-    show("Balanced test error, and images flagged as unfamiliar, %", header, _rows(sources, release, cache))
+    runs = _measure_tasks(sources, release, cache)
+    _show("Balanced test error, %, by features and classifier", _FEATURES_AND_CLASSIFIERS, runs)
+    _show(
+        "Balanced test error, %, with other settings",
+        _OTHER_SETTINGS + ["other release"] * bool(release),
+        runs,
+    )
+    _show("The estimated error, its gap, and images flagged as unfamiliar, %", _SELF_ASSESSMENT, runs)

@@ -74,10 +74,12 @@ def test_the_tables_on_images(capsys, monkeypatch):
     task = {"set": "colours", "image_size": 32, "counts": {"red": 15, "blue": 30}}
     Path("tasks.json").write_text(json.dumps({"pair": task}))
     benchmark(["--images", ".", "--tables", "folder", "fine-tuning", "--seeds", "0"])
-    folder, tuned = (
-        line.split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("| pair")
+    classifiers, settings, _, tuned = (
+        line.strip(" |").split(" | ")
+        for line in capsys.readouterr().out.splitlines()
+        if line.startswith("| pair")
     )
-    assert folder[1:7] == ["0.0"] * 6
+    assert classifiers[1:] + settings[1:] == ["0.0"] * 7
     assert tuned[4] == "0.0"
 
 
