@@ -1,0 +1,1 @@
+"""Build the benchmark tasks from their public sources."""
