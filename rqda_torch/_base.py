@@ -48,13 +48,13 @@ class QuadraticHead(FitModule):
 
     @property
     def gammas(self) -> Tensor:
-        """The γ of each class in the paper's units, `(num_classes,)`; 0 for one with fewer than two rows."""
+        """γ, the weight of each class's own covariance, `(num_classes,)`; 0 if it has too few rows."""
         fit = self._fitted()
         return fit.by_label(fit.gammas)
 
     @property
     def theta(self) -> float:
-        """The θ of `decision_function`. Two classes only."""
+        """The paper's bias θ, which lowers `decision_function` by θ √in_features / 2. Two classes only."""
         fit = self._binary("theta")
         return float(2 * (fit.biases[1] - fit.biases[0]) / (fit.tau * math.sqrt(self.in_features)))
 

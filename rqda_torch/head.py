@@ -30,19 +30,23 @@ __all__ = ["ImprovedRQDAHead", "StandardRQDAHead"]
 
 
 class ImprovedRQDAHead(QuadraticHead):
-    """Regularized QDA with a γ per class and a fitted bias, after Bejaoui et al.
+    """A classifier head for imbalanced labels: the improved regularized QDA of Bejaoui et al.
 
-    It is fitted in closed form, in float64, on the head's device, and then used like `nn.Linear`.
+    It is fitted in closed form, in float64, on the head's device, and then used like `nn.Linear`. It scores
+    a row by its Mahalanobis distance from each class, under a blend of the identity, the covariance pooled
+    over all classes, and the class's own. It tunes that blend itself.
 
     Args:
         in_features: Width of a row of features.
         num_classes: Labels run from 0 to `num_classes - 1`.
-        estimator: What sets γ, the biases and the estimated error. "loo" uses exact leave-one-out scores,
+        estimator: What tunes the head and estimates its error. "loo" uses exact leave-one-out scores,
             and is the one for real features. "rmt" uses the paper's estimators with finite-sample
             corrections, and assumes Gaussian classes. "paper" uses them as printed, for two classes.
-        gamma: γ of the rarest class in the paper's units, or "auto".
-        pooling: κ, the weight of the pooled covariance, or "auto". Only "loo" pools.
-        priors: "uniform", "empirical", or one weight per class, as a sequence or by label.
+        gamma: γ, the weight of a class's own covariance, or "auto". A number is that of the rarest class,
+            and the others follow from it. Its unit is the inverse of the features' variance.
+        pooling: κ, the weight of the pooled covariance, in the same unit, or "auto". Only "loo" pools.
+        priors: "uniform", which minimises the balanced error; "empirical"; or one weight per class, as a
+            sequence or by label. A class with a weight of 0 is never predicted.
         max_rank: Directions that each class keeps of its covariance. With "auto", "loo" keeps as few as
             its held-out scores allow, and the other estimators keep all. None gives the exact rule.
         ignore_index: Training rows with this label are skipped.
@@ -117,7 +121,8 @@ class ImprovedRQDAHead(QuadraticHead):
         """Set the bias of one class so that its recall is at least `recall`, with probability `confidence`.
 
         The threshold is an order statistic of the class's held-out margins, as in Neyman-Pearson
-        classification (Tong, Feng and Li, 2018). It holds until the next fit or `set_priors`.
+        classification (Tong, Feng and Li, 2018). It holds until the next fit or `set_priors`. A recall of 95%
+        at 90% confidence needs 45 independent rows of the class. With fewer, the threshold is their lowest.
 
         Args:
             recall: Between 0 and 1.
@@ -305,7 +310,8 @@ class ImprovedRQDAHead(QuadraticHead):
         """Give each row the classes that it may be, so that every class is covered `coverage` of the time.
 
         This is class-conditional conformal prediction on the held-out scores. A set always holds the
-        predicted class, and a row with several needs a look. It has no host sync.
+        predicted class, and a row with several needs a look. The promise needs `coverage / (1 - coverage)`
+        independent rows of a class, so 9 at 90%. It has no host sync.
 
         Args:
             features: `(..., in_features)`.
@@ -424,12 +430,14 @@ class ImprovedRQDAHead(QuadraticHead):
 class StandardRQDAHead(QuadraticHead):
     """The paper's baseline: one γ for all classes, with the log-determinant and the log prior as the bias.
 
-    With unequal class sizes it sends nearly every row to one class. It is here for comparison.
+    With unequal class sizes it sends nearly every row to one class. It is here for comparison. It fits and
+    scores as `ImprovedRQDAHead` does, but has no estimates, and none of the methods that need them.
 
     Args:
         in_features: Width of a row of features.
         num_classes: Labels run from 0 to `num_classes - 1`.
-        gamma: γ in the paper's units, or "auto" for the inverse of the mean pooled variance.
+        gamma: γ, the weight of each class's covariance, or "auto" for the inverse of the mean pooled
+            variance.
         priors: "uniform", "empirical", or one weight per class, as a sequence or by label.
         ignore_index: Training rows with this label are skipped.
     """

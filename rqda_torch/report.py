@@ -22,9 +22,18 @@ __all__ = ["Candidate", "ClassReport", "FitReport"]
 
 @dataclass(frozen=True)
 class ClassReport:
-    """One class. `recall_low` and `recall_high` bound a 95% interval on its estimated recall.
+    """One class of a `FitReport`.
 
-    `effective_rows` is how many independent rows its `count` is worth. A `recall` that is unknown is NaN.
+    Attributes:
+        label: Its number.
+        name: Its name, or else its label as text.
+        count: Its training rows, or their total weight.
+        prior: Its share of the priors.
+        gamma: γ, the weight of its own covariance.
+        recall: The estimated share of its new rows that will be recognised; NaN if that is unknown.
+        recall_low: The lower end of a 95% interval on that recall.
+        recall_high: The upper end.
+        effective_rows: How many independent rows its `count` is worth.
     """
 
     label: int
@@ -40,10 +49,14 @@ class ClassReport:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A setting that was tried, in the paper's units.
+    """A setting that the fit tried.
 
-    For "loo", `loss` is the balanced Brier score and `error` the balanced error of the leave-one-out
-    scores. For the other estimators both are the estimate of Theorem 5.
+    Attributes:
+        pooling: κ, the weight of the pooled covariance.
+        gamma: γ, the weight of the rarest class's own covariance.
+        loss: The balanced Brier score of the held-out scores. Without "loo", the paper's estimated error.
+        error: Their balanced error. Without "loo", the same as `loss`.
+        chosen: Whether the head uses this setting.
     """
 
     pooling: float
@@ -105,7 +118,7 @@ class FitReport:
         return self._roc
 
     def plot_tuning(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot the loss of the candidates against κ and γ₀.
+        """Plot the loss of the candidates against their `pooling` and `gamma`.
 
         Args:
             ax: The matplotlib axes to draw on; by default new ones.

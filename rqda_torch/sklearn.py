@@ -23,8 +23,8 @@ __all__ = ["ImprovedRQDAClassifier"]
 class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
     """Improved regularized QDA, for any labels and for data frames.
 
-    The parameters are those of `ImprovedRQDAHead`. A list of priors follows the order of `classes_`, and a
-    mapping is by label.
+    The parameters are the settings of `ImprovedRQDAHead`, and the `device` to fit on. A list of priors
+    follows the order of `classes_`, and a mapping is by label.
 
     Attributes:
         classes_: The sorted labels.

@@ -31,7 +31,8 @@ class ClassStatistics:
     Args:
         in_features: Width of a row.
         num_classes: Labels run from 0 to `num_classes - 1`.
-        sample_size: Rows that a large class keeps. By default 4,096, or fewer above 16 classes.
+        sample_size: Rows that a class keeps once it has more than both this and `in_features`; until then it
+            keeps all. By default `65536 // num_classes`, held between 64 and 4,096.
         device: Where the statistics live and are computed. The CPU stands in for MPS.
         ignore_index: Rows with this label are skipped.
     """

@@ -20,6 +20,8 @@ from rqda_torch.report import FitReport
 class Evaluation:
     """What `ImageClassifier.from_images` found. `print` it for the summary that the command line gives.
 
+    It is not saved in a checkpoint.
+
     Attributes:
         report: The head's own report, with the names of the classes.
         warnings: All that should be known before the errors are trusted.

@@ -23,7 +23,7 @@ class Predictions:
         class_names: The class of each column of `probabilities`.
         unreadable: What is wrong with each file of a folder that has no row.
         heat_maps: If they were asked for, a `(height, width)` tensor over each whole upright image. It is
-            larger where the image speaks more for its predicted class.
+            larger where the image speaks more for its predicted class, and lowest where it was cropped away.
         logits: `(n, len(class_names))`, which `head.estimate_prevalence` takes.
         sets: If a coverage was asked for, `(n, len(class_names))` booleans: the classes that it may be.
     """

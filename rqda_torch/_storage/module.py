@@ -49,10 +49,12 @@ class FitModule(nn.Module):
 
     @property
     def device(self) -> torch.device:
+        """Where the head fits and scores. It follows `.to(device)`."""
         return self._device
 
     @property
     def is_fitted(self) -> bool:
+        """Whether the head has been fitted or loaded. Until then, using it raises `NotFittedError`."""
         return self._fit is not None
 
     @plain_tensors()
