@@ -5,9 +5,12 @@ the predicted class. Those of the logistic regressions are logits.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
+import scipy.linalg
 from scipy.special import log_softmax
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis, QuadraticDiscriminantAnalysis
 from sklearn.ensemble import RandomForestClassifier
@@ -84,7 +87,9 @@ def fit_qda(x: np.ndarray, y: np.ndarray, shrinkage: float) -> QuadraticDiscrimi
     model = QuadraticDiscriminantAnalysis(
         solver="eigen", shrinkage=shrinkage, priors=_equal_priors(y), tol=1e-12
     )
-    return model.fit(x.astype(np.float64), y)
+    # SciPy's default LAPACK driver can fail on the many equal eigenvalues of a small, shrunk class.
+    with mock.patch("scipy.linalg.eigh", partial(scipy.linalg.eigh, driver="evd")):
+        return model.fit(x.astype(np.float64), y)
 
 
 def _qda(x: np.ndarray, y: np.ndarray, grid: Sequence[float]) -> Iterator[Scores]:
