@@ -55,7 +55,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(options: argparse.Namespace, scratch: Path) -> None:
+def _wanted_tables(options: argparse.Namespace, scratch: Path) -> list[Callable[[], None]]:
     own = options.data is not None and options.data.is_file()
     tasks = [whole_file(options.data)] if own else listed_tasks(options.data) if options.data else []
     images = listed_image_tasks(options.images, scratch) if options.images else []
@@ -98,8 +98,7 @@ def _run(options: argparse.Namespace, scratch: Path) -> None:
         ),
         "fine-tuning": lambda: fine_tuning.run(images, seeds),
     }
-    for name in wanted:
-        tables[name]()
+    return [tables[name] for name in wanted]
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -108,9 +107,11 @@ def main(arguments: list[str] | None = None) -> None:
     warnings.simplefilter("ignore", ConvergenceWarning)
     with tempfile.TemporaryDirectory() as scratch:
         try:
-            _run(options, Path(scratch))
+            tables = _wanted_tables(options, Path(scratch))
         except (OSError, ValueError) as error:
             parser.error(str(error))
+        for print_table in tables:
+            print_table()
 
 
 if __name__ == "__main__":
