@@ -1,5 +1,6 @@
 """What `max_rank` costs and saves, and large fits, each in a process of its own."""
 
+import io
 import json
 import os
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from benchmarks.peers import balanced_error
 from benchmarks.tables import show
@@ -36,21 +38,28 @@ def in_process(job: dict[str, Any], checkout: Path = _HERE.parent) -> dict[str, 
     return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(checkout)}))
 
 
-def _cut_and_whole(split: Split) -> list[float]:
-    heads = [
-        ImprovedRQDAHead(*split.sizes, max_rank=rank).fit(split.x_train, split.y_train)
-        for rank in ("auto", None)
-    ]
-    return [100 * balanced_error(head(split.x_test).numpy(), split.y_test) for head in heads]
+def _error_and_size(split: Split, max_rank: str | None) -> tuple[float, float]:
+    """The balanced test error in %, and the saved head in MB."""
+    head = ImprovedRQDAHead(*split.sizes, max_rank=max_rank).fit(split.x_train, split.y_train)
+    torch.save(head.state_dict(), saved := io.BytesIO())
+    return 100 * balanced_error(head(split.x_test).numpy(), split.y_test), saved.tell() / 1e6
 
 
 def _ranks(tasks: list[Task], seeds: list[int]) -> Iterator[list[str]]:
     for kind, deep in (("deep", True), ("other", False)):
         if own := [task for task in tasks if task.deep == deep]:
-            errors = np.array([[_cut_and_whole(task.draw(seed)) for seed in seeds] for task in own]).mean(1)
-            worst = int((errors[:, 0] - errors[:, 1]).argmax())
-            means = (f"{value:.2f}" for value in errors.mean(0))
-            yield [kind, *means, f"{errors[worst, 0] - errors[worst, 1]:+.2f} ({own[worst].name})"]
+            runs = [
+                [[_error_and_size(task.draw(seed), rank) for rank in ("auto", None)] for seed in seeds]
+                for task in own
+            ]
+            errors, sizes = np.moveaxis(np.mean(runs, 1), -1, 0)  # Each is (tasks, ranks).
+            costs = errors[:, 0] - errors[:, 1]
+            yield [
+                kind,
+                *(f"{value:.2f}" for value in errors.mean(0)),
+                f"{costs.max():+.2f} ({own[costs.argmax()].name})",
+                *(f"{value:.1f}" for value in sizes.mean(0)),
+            ]
 
 
 def _large(name: str, release: Path | None) -> Iterator[list[str]]:
@@ -89,7 +98,8 @@ def run_guard() -> None:
 
 
 def run_compact(tasks: list[Task], seeds: list[int]) -> None:
-    show("Balanced test error, %", ["tasks", 'max_rank="auto"', "None", "worst task"], _ranks(tasks, seeds))
+    header = ["tasks", 'error, "auto"', "error, None", "worst task", 'MB, "auto"', "MB, None"]
+    show("Balanced test error, %, and saved size, by max_rank", header, _ranks(tasks, seeds))
 
 
 def run_large(name: str, release: Path | None) -> None:
