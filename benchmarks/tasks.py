@@ -54,7 +54,7 @@ def _take(features: np.ndarray, rows: list[np.ndarray]) -> tuple[np.ndarray, np.
 
 def listed_tasks(folder: Path) -> list[Task]:
     if not (folder / "tasks.json").is_file():
-        raise FileNotFoundError(f"{folder} has no tasks.json; docs/benchmarks.md describes the data")
+        raise FileNotFoundError(f"{folder} has no tasks.json; `python -m benchmarks.datasets` writes one")
     entries = json.loads((folder / "tasks.json").read_text())
     return [
         Task(name, folder / e["file"], e["deep"], e["classes"], e["counts"]) for name, e in entries.items()

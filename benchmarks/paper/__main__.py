@@ -1,4 +1,4 @@
-"""Draw the paper's five figures, and print the numbers in them."""
+"""Draw the paper's five figures and one that explains the method, and print the numbers in them."""
 
 import argparse
 import warnings
@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from tqdm.auto import tqdm
 
-from benchmarks.paper import real, synthetic
+from benchmarks.paper import collapse, real, synthetic
 from benchmarks.tasks import read
 
 
@@ -31,7 +31,7 @@ def main(arguments: list[str] | None = None) -> None:
         for task in tasks:
             read(task.path)
     except (OSError, ValueError) as error:
-        parser.error(f"{error}. docs/method.md says how to get the data")
+        parser.error(f"{error}. Run `python -m benchmarks.datasets --sets eeg usps`")
     options.output.mkdir(parents=True, exist_ok=True)
 
     torch.manual_seed(0)
@@ -49,7 +49,8 @@ def main(arguments: list[str] | None = None) -> None:
         curves.show()
     for number, figure in enumerate([first, *(curves.figure() for curves in plots)], 1):
         figure.savefig(options.output / f"figure{number}.png", dpi=100)
-    print(f"\nWrote {len(plots) + 1} figures to {options.output}")
+    collapse.figure().savefig(options.output / "collapse.png", dpi=130)
+    print(f"\nWrote {len(plots) + 2} figures to {options.output}")
 
 
 if __name__ == "__main__":
