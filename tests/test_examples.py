@@ -29,6 +29,12 @@ def test_demo(run):
     assert abs(estimate - head) < 5
 
 
+def test_the_demo_of_defects_ends_by_naming_its_report(run):
+    output = run("defects_demo.py")
+    assert float(re.search(r"Validation error ([\d.]+)%", output)[1]) < 15
+    assert 'id="heat-maps"' in Path(output.splitlines()[-1].partition(": ")[2]).read_text("utf-8")
+
+
 def test_fine_tuning(run):
     report, accuracy = run("fine_tuning.py").split("validation accuracy")
     assert float(accuracy) > 0.9
