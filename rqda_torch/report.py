@@ -56,7 +56,7 @@ class Candidate:
         gamma: γ, the weight of the rarest class's own covariance.
         loss: The balanced Brier score of the held-out scores. Without "loo", the paper's estimated error.
         error: Their balanced error. Without "loo", the same as `loss`.
-        chosen: Whether the head uses this setting.
+        chosen: Whether it is the candidate nearest to the setting that the head uses.
     """
 
     pooling: float

@@ -119,7 +119,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
             The head's report, with `classes_` as the names.
 
         Raises:
-            NotFittedError: The classifier has not been fitted.
+            sklearn.exceptions.NotFittedError: The classifier has not been fitted.
         """
         return self.head_.report(self.classes_.tolist())
 
@@ -133,7 +133,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
             Labels from `classes_`, `(n,)`.
 
         Raises:
-            NotFittedError: The classifier has not been fitted.
+            sklearn.exceptions.NotFittedError: The classifier has not been fitted.
             ValueError: The rows have other columns, or are not finite.
         """
         best = self._logits(X).argmax(1).numpy()
@@ -149,7 +149,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
             `(n, classes)`, in the order of `classes_`.
 
         Raises:
-            NotFittedError: The classifier has not been fitted.
+            sklearn.exceptions.NotFittedError: The classifier has not been fitted.
             ValueError: The rows have other columns, or are not finite.
         """
         return self._logits(X).softmax(1).numpy()
@@ -164,7 +164,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
             `(n, classes)`.
 
         Raises:
-            NotFittedError: The classifier has not been fitted.
+            sklearn.exceptions.NotFittedError: The classifier has not been fitted.
             ValueError: The rows have other columns, or are not finite.
         """
         return self._logits(X).log_softmax(1).numpy()
@@ -180,7 +180,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
             that of the head's W.
 
         Raises:
-            NotFittedError: The classifier has not been fitted.
+            sklearn.exceptions.NotFittedError: The classifier has not been fitted.
             ValueError: The rows have other columns, or are not finite.
         """
         logits = self._logits(X).numpy()
@@ -196,7 +196,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
             Distances to the nearest class, `(n,)`: larger means less like any class.
 
         Raises:
-            NotFittedError: The classifier has not been fitted.
+            sklearn.exceptions.NotFittedError: The classifier has not been fitted.
             ValueError: The rows have other columns, or are not finite.
         """
         return self.head_.ood_score(self._rows(X)).cpu().numpy()
@@ -212,7 +212,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
             Booleans, `(n, classes)`, in the order of `classes_`.
 
         Raises:
-            NotFittedError: The classifier has not been fitted.
+            sklearn.exceptions.NotFittedError: The classifier has not been fitted.
             ValueError: An argument is bad, or the estimator is not "loo".
 
         Warns:
@@ -232,7 +232,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
             The shares, and the lower and upper ends of their 95% intervals, in the order of `classes_`.
 
         Raises:
-            NotFittedError: The classifier has not been fitted.
+            sklearn.exceptions.NotFittedError: The classifier has not been fitted.
             ValueError: The rows are bad, or the estimator is not "loo".
         """
         return Prevalence(*(values.cpu().numpy() for values in self.head_.estimate_prevalence(self._rows(X))))
@@ -252,7 +252,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
             Row positions, the likeliest first.
 
         Raises:
-            NotFittedError: The classifier has not been fitted.
+            sklearn.exceptions.NotFittedError: The classifier has not been fitted.
             ValueError: These are not the rows of the fit, or the estimator is not "loo".
         """
         head, (X, y) = self.head_, validate_data(self, X, y, reset=False)

@@ -172,7 +172,7 @@ class ClassStatistics:
 
     @property
     def counts(self) -> Tensor:
-        """Rows in each class, or their total weight: float64, `(num_classes,)`."""
+        """Rows in each class, or their total weight, `(num_classes,)` in float64."""
         return self._summary.counts()
 
     @property

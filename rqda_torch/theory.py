@@ -1,6 +1,6 @@
 """Theorems 1 to 3 of the paper, from the true means and covariances of two Gaussian classes.
 
-Everything here is deterministic: no rows are drawn. The errata in docs/method.md are applied.
+Everything here is deterministic: no rows are drawn. The errata in docs/paper.md are applied.
 """
 
 import math
@@ -20,12 +20,12 @@ def fixed_point(covariance: Any, gamma: float, degrees: float) -> float:
     """Solve δ = tr Σ (I + γ Σ / (1 + γ δ))⁻¹ / m.
 
     Args:
-        covariance: Σ, `(p, p)`.
-        gamma: γ.
-        degrees: m.
+        covariance: Σ, the true covariance of a class, `(p, p)`.
+        gamma: γ, the weight of its sample covariance.
+        degrees: m, the degrees of freedom of that sample covariance.
 
     Returns:
-        δ.
+        δ, the fixed point that Theorems 1 to 3 build on.
 
     Raises:
         ValueError: Σ is not symmetric, γ is negative, or m is not positive.

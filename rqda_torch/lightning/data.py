@@ -52,8 +52,8 @@ class ImageFolderData(ImageSources, _ImageData):
         predict_dir: Unlabelled images at any depth, or a table that lists them.
         batch_size: Images per batch.
         num_workers: Processes that read images.
-        include: Use only the files that match one of these shell patterns, such as "*.jpg".
-        exclude: Leave out the files that match one of these, such as "masks/*".
+        include: Use only the files that match one of these shell patterns, such as `*.jpg`.
+        exclude: Leave out the files that match one of these, such as `masks/*`.
         group_pattern: A regular expression for the part of a path that related images share. With groups,
             a training batch has them as its third entry.
         label_pattern: A regular expression for the part of a path that is its class, in place of the folders.
