@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= data
+IMAGES ?= $(wildcard $(DATA)/images)
 
-.PHONY: install demo test benchmark benchmark-gpu figures
+.PHONY: install demo test data benchmark benchmark-gpu figures
 
 install: .venv/installed
 
@@ -19,6 +20,9 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2
+
+data: install
+	$(BIN)/python -m benchmarks.datasets --output "$(DATA)" $(ARGS)
 
 benchmark: install
 	$(BIN)/python -m benchmarks --data "$(DATA)" $(if $(IMAGES),--images "$(IMAGES)") $(ARGS)
