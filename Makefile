@@ -3,7 +3,7 @@ BIN := .venv/bin
 DATA ?= data
 IMAGES ?= $(wildcard $(DATA)/images)
 
-.PHONY: install demo test data benchmark benchmark-gpu figures
+.PHONY: install demo test data benchmark benchmark-gpu figures screenshot
 
 install: .venv/installed
 
@@ -14,6 +14,7 @@ install: .venv/installed
 
 demo: install
 	$(BIN)/python examples/demo.py
+	$(BIN)/python examples/defects_demo.py
 
 test: install
 	$(BIN)/ruff check .
@@ -32,3 +33,6 @@ benchmark-gpu: install
 
 figures: install
 	$(BIN)/python -m benchmarks.paper --data "$(DATA)" $(ARGS)
+
+screenshot: demo
+	$(BIN)/python docs/screenshot.py
