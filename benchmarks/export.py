@@ -18,7 +18,7 @@ from rqda_torch.lightning import ImageClassifier, ImageFolderData
 
 
 def quantized(graph: Path) -> Path:
-    """The recipe of docs/deployment.md."""
+    """The recipe of docs/how-to/photo-onnx.md."""
     copy = graph.with_name("int8.onnx")
     quantize_dynamic(graph, copy, op_types_to_quantize=["MatMul"], per_channel=True, reduce_range=True)
     return copy

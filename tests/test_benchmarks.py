@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import assert_close, blobs, class_errors, fitted
+from helpers import ROOT, assert_close, blobs, class_errors, fitted
 from photos import write_defects, write_photos
 from PIL import Image
 
+from benchmarks.__main__ import _OF_FEATURES, _OF_IMAGES, _parser
 from benchmarks.__main__ import main as benchmark
 from benchmarks.paper.__main__ import main as figures
 from benchmarks.peers import PEERS, balanced_error
@@ -55,14 +56,14 @@ def test_no_peer_just_follows_the_majority(name):
     assert balanced_error(PEERS[name](rows[::2], labels[::2])(rows[1::2]), labels[1::2]) < 0.25
 
 
-def test_the_five_figures(capsys, monkeypatch):
+def test_the_figures(capsys, monkeypatch):
     monkeypatch.setattr("benchmarks.paper.real.RATIOS", [0.05])
     for name in ("eeg.npz", "usps.npz"):
         write(name, (60,) * 6)
     figures(["--data", ".", "--draws", "2", "--features", "100"])
     standard, _, improved = map(float, re.findall(r"([\d.]+)% of rows", capsys.readouterr().out))
     assert standard < 5 < 20 < improved < 80
-    assert [np.std(Image.open(f"figures/figure{number}.png")) > 0 for number in range(1, 6)] == [True] * 5
+    assert [np.std(Image.open(path)) > 0 for path in Path("figures").iterdir()] == [True] * 6
 
 
 def test_the_tables_on_images(capsys, monkeypatch):
@@ -129,3 +130,10 @@ def test_the_tables_of_decisions(capsys):
     assert 80 < min(sets[0], sets[3]) <= max(sets[0], sets[3]) < 99
     assert max(prevalence[:3]) < 10
     assert min(labels) > 40
+
+
+def test_the_page_of_benchmarks_gives_a_command_for_every_table():
+    page = (ROOT / "docs/benchmarks.md").read_text("utf-8")
+    commands = [_parser().parse_args(text.split()) for text in re.findall(r'ARGS="(.*?)"', page)]
+    shown = {table for command in commands for table in command.tables}
+    assert shown == {*_OF_FEATURES, *_OF_IMAGES} - {"devices", "release"}  # For a GPU, and for contributors.
