@@ -3,7 +3,7 @@ BIN := .venv/bin
 DATA ?= data
 IMAGES ?= $(wildcard $(DATA)/images)
 
-.PHONY: install demo test data benchmark benchmark-gpu figures screenshot
+.PHONY: install demo test docs data benchmark benchmark-gpu figures screenshot
 
 install: .venv/installed
 
@@ -16,11 +16,15 @@ demo: install
 	$(BIN)/python examples/demo.py
 	$(BIN)/python examples/defects_demo.py
 
-test: install
+test: install docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2
+
+docs: install
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
+	@echo "Open the manual in a browser: $(CURDIR)/build/site/index.html"
 
 data: install
 	$(BIN)/python -m benchmarks.datasets --output "$(DATA)" $(ARGS)
