@@ -2,6 +2,7 @@
 
 Pillow's antialiased resize is separable, so it is one matrix product along each axis. Those give its pixels
 in any runtime, where the runtimes' own resize operators differ in their filters and their antialiasing.
+The width goes first. Pillow 13 takes the height first for some tall images, and so rounds them differently.
 """
 
 from collections.abc import Callable
