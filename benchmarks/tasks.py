@@ -21,8 +21,13 @@ class Split:
         return self.x_train.shape[1], int(self.y_train.max()) + 1
 
 
-@cache
 def read(path: Path) -> Split:
+    """The arrays of a file, which is loaded only once."""
+    return _read(path.resolve())
+
+
+@cache
+def _read(path: Path) -> Split:
     names = ("x_train", "y_train", "x_test", "y_test")
     with np.load(path) as file:
         if missing := [name for name in names if name not in file]:

@@ -16,14 +16,14 @@ from benchmarks.__main__ import _OF_FEATURES, _OF_IMAGES, _parser
 from benchmarks.__main__ import main as benchmark
 from benchmarks.paper.__main__ import main as figures
 from benchmarks.peers import PEERS, balanced_error
-from benchmarks.tasks import listed_tasks
+from benchmarks.tasks import listed_tasks, read
 from benchmarks.worker import class_sizes
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
-def write(name, counts):
-    rows, labels = blobs(counts, 6, gap=3)
+def write(name, counts, gap=3):
+    rows, labels = blobs(counts, 6, gap=gap)
     np.savez(name, x_train=rows[::2], y_train=labels[::2], x_test=rows[1::2], y_test=labels[1::2])
     return rows, labels
 
@@ -34,6 +34,14 @@ def test_a_users_own_file(capsys):
     line = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("| own"))
     expected = class_errors(fitted(rows[::2], labels[::2]).predict(rows[1::2]), labels[1::2]).mean()
     assert_close(float(line.split("|")[2].strip(" *")), 100 * expected, 0.01)
+
+
+def test_files_of_one_name_in_two_folders_are_told_apart(tmp_path, monkeypatch):
+    for count in (10, 20):
+        (tmp_path / str(count)).mkdir()
+        monkeypatch.chdir(tmp_path / str(count))
+        write("own.npz", (count, count))
+        assert len(read(Path("own.npz")).y_train) == count
 
 
 def test_listed_tasks_follow_their_recipe(capsys):
@@ -123,7 +131,7 @@ def test_the_table_of_devices(capsys):
 
 
 def test_the_tables_of_decisions(capsys):
-    write("own.npz", (200, 600))
+    write("own.npz", (200, 600), gap=1)  # They must overlap, or every set is right.
     benchmark(["--data", "own.npz", "--tables", "decisions"])
     lines = (line for line in capsys.readouterr().out.splitlines() if line.startswith("| own"))
     sets, prevalence, labels = ([float(cell) for cell in line.split("|")[2:-1]] for line in lines)
