@@ -3,35 +3,19 @@
 import argparse
 import json
 import sys
-from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks.datasets import features, photos, tasks
 
 
-def _build(name: str, write: Callable[[str, Path, Path], None], downloads: Path, path: Path) -> None:
-    partial = path.with_suffix(".partial")
-    try:
-        write(name, downloads, partial)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def _list_tasks(data: Path, images: Path) -> None:
     """Write each folder's tasks.json, with the tasks whose sets are there."""
-    for folder, listed in (
-        (data, {name: task for name, task in tasks.OF_FEATURES.items() if (data / task["file"]).exists()}),
-        (
-            images,
-            {
-                name: task
-                for name, task in tasks.OF_IMAGES.items()
-                if (images / f"{task['set']}.zip").exists()
-            },
-        ),
-    ):
-        (folder / "tasks.json").write_text(json.dumps(listed))
+    of_features = {name: task for name, task in tasks.OF_FEATURES.items() if (data / task["file"]).exists()}
+    of_images = {
+        name: task for name, task in tasks.OF_IMAGES.items() if (images / f"{task['set']}.zip").exists()
+    }
+    (data / "tasks.json").write_text(json.dumps(of_features))
+    (images / "tasks.json").write_text(json.dumps(of_images))
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -50,13 +34,9 @@ def main(arguments: list[str] | None = None) -> None:
         write, path = jobs[name]
         try:
             if not path.exists():
-                _build(name, write, downloads, path)
+                write(name, downloads, path)
             print(f"{name}: {path}", flush=True)
-        except (
-            OSError,
-            RuntimeError,
-            ValueError,
-        ) as error:  # torchvision's failed download is a RuntimeError.
+        except (OSError, RuntimeError, ValueError) as error:  # torchvision raises the RuntimeError.
             failures.append(f"{name}: {error}")
     _list_tasks(data, images)
     if failures:

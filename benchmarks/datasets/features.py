@@ -17,6 +17,7 @@ from transformers import AutoModel, AutoTokenizer
 from benchmarks.datasets.sources import downloaded, find
 from benchmarks.datasets.splits import first_of_each_class, is_held_out
 from benchmarks.tasks import Split
+from rqda_torch._photos.writing import replacing
 
 _RESNET18, _RESNET50 = "resnet18.a1_in1k", "resnet50.a1_in1k"
 _MINILM = "sentence-transformers/all-MiniLM-L6-v2"
@@ -108,7 +109,7 @@ SETS: dict[str, Callable[[Path], Split]] = {
 
 def write(name: str, downloads: Path, path: Path) -> None:
     arrays = vars(SETS[name](downloads))
-    with path.open("wb") as file:
+    with replacing(path) as draft, draft.open("wb") as file:
         np.savez_compressed(
             file,
             **{key: value.astype("f2" if key.startswith("x") else "i2") for key, value in arrays.items()},

@@ -16,6 +16,7 @@ from torchvision.datasets import FashionMNIST
 from benchmarks.datasets.sources import find
 from benchmarks.datasets.splits import first_of_each_class, is_held_out
 from benchmarks.datasets.tasks import FASHION_CLASSES
+from rqda_torch._photos.writing import replacing
 
 _TEST_SHARE = 0.4
 _COFFEE_TRAINING = {"healthy": 25, "miner": 120, "rust": 300, "phoma": 50, "cercospora": 12}  # By label.
@@ -28,7 +29,7 @@ class Photo(NamedTuple):
     label: str
     is_test: bool
     group: str | None = None
-    mask: Path | None = None
+    mask: bytes | None = None
 
 
 def _encoded(image: Image.Image, file_format: str) -> bytes:
@@ -83,16 +84,9 @@ def commutator(downloads: Path) -> Iterator[Photo]:
     paths = find("commutator", "kos*/Part*.jpg", downloads)
     parts = [path.parent.name for path in paths]
     for path, part, is_test in zip(paths, parts, is_held_out(parts, _TEST_SHARE), strict=True):
-        mask = path.with_name(f"{path.stem}_label.bmp")
-        label = "defect" if Image.open(mask).getbbox() else "good"
-        yield Photo(
-            f"{part}_{path.name}",
-            path.read_bytes(),
-            label,
-            is_test,
-            part,
-            mask if label == "defect" else None,
-        )
+        image = Image.open(path.with_name(f"{path.stem}_label.bmp"))
+        label, mask = ("defect", _encoded(image, "PNG")) if image.getbbox() else ("good", None)
+        yield Photo(f"{part}_{path.name}", path.read_bytes(), label, is_test, part, mask)
 
 
 def tile(downloads: Path) -> Iterator[Photo]:
@@ -114,7 +108,7 @@ def tile(downloads: Path) -> Iterator[Photo]:
     for path, label, group, is_test in zip(
         paths, labels, groups, is_held_out(groups, _TEST_SHARE, labels), strict=True
     ):
-        mask = None if label == "free" else path.with_suffix(".png")
+        mask = None if label == "free" else _encoded(Image.open(path.with_suffix(".png")), "PNG")
         yield Photo(path.name, path.read_bytes(), label, is_test, group, mask)
 
 
@@ -145,16 +139,15 @@ SETS: dict[str, Callable[[Path], Iterator[Photo]]] = {
 
 def write(name: str, downloads: Path, path: Path) -> None:
     """Write NAME/SPLIT/CLASS/IMAGE; and NAME/labels.csv and NAME-masks/ if the set has groups and masks."""
+    photos = list(SETS[name](downloads))  # First, or a failed download would be reported as a failed write.
     grouped = []
-    with zipfile.ZipFile(path, "w") as archive:
-        for photo in SETS[name](downloads):
+    with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        for photo in photos:
             split = "test" if photo.is_test else "train"
             archive.writestr(f"{name}/{split}/{photo.label}/{photo.name}", photo.data)
             if photo.group:
                 grouped.append(f"{split}/{photo.label}/{photo.name},{photo.label},{photo.group},{split}")
             if photo.mask:
-                archive.writestr(
-                    f"{name}-masks/{Path(photo.name).stem}.png", _encoded(Image.open(photo.mask), "PNG")
-                )
+                archive.writestr(f"{name}-masks/{Path(photo.name).stem}.png", photo.mask)
         if grouped:
             archive.writestr(f"{name}/labels.csv", "\n".join(["path,label,group,split", *grouped]))
