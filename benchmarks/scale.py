@@ -49,7 +49,7 @@ def _ranks(tasks: list[Task], seeds: list[int]) -> Iterator[list[str]]:
     for kind, deep in (("deep", True), ("other", False)):
         if own := [task for task in tasks if task.deep == deep]:
             runs = [
-                [[_error_and_size(task.draw(seed), rank) for rank in ("auto", None)] for seed in seeds]
+                [[_error_and_size(split, rank) for rank in ("auto", None)] for split in map(task.draw, seeds)]
                 for task in own
             ]
             errors, sizes = np.moveaxis(np.mean(runs, 1), -1, 0)  # Each is (tasks, ranks).
