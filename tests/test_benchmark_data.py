@@ -112,7 +112,7 @@ def test_eeg_is_split_by_recording():
     ]
     (DOWNLOADS / "eeg.csv").write_text("\n".join(['"",X1,X2,y', *rows]))
     main(["--sets", "eeg"])
-    split = read(Path("data/eeg.npz").resolve())
+    split = read(Path("data/eeg.npz"))
     assert (len(set(split.x_train[:, 0])), len(set(split.x_test[:, 0]))) == (7, 3)
     assert (split.y_train == split.x_train[:, 0] % 2).all()
     assert [(task.name, task.counts) for task in listed_tasks(Path("data"))] == [
