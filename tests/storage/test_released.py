@@ -2,6 +2,8 @@
 
 import csv
 import inspect
+import io
+import lzma
 import pickle
 import pkgutil
 import shutil
@@ -13,6 +15,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import ROOT, assert_close, assert_same_fit, is_weight, patterned
+from photos import read_csv
 from PIL import Image
 from sklearn.base import clone
 
@@ -20,8 +23,8 @@ from rqda_torch import ClassStatistics, ImprovedRQDAHead, StandardRQDAHead
 from rqda_torch.lightning import ImageClassifier
 from rqda_torch.lightning.cli import main
 
-FORMAT_1, FORMAT_2 = ROOT / "tests/format1", ROOT / "tests/format2"
-EACH_FORMAT = pytest.mark.parametrize("files", [FORMAT_1, FORMAT_2], ids=lambda folder: folder.name)
+FORMATS = FORMAT_1, FORMAT_2, FORMAT_3 = [ROOT / f"tests/format{version}" for version in (1, 2, 3)]
+EACH_FORMAT = pytest.mark.parametrize("files", FORMATS, ids=lambda folder: folder.name)
 
 # Each name, with the parameters that a caller could pass by position.
 NAMES = {
@@ -238,3 +241,62 @@ def test_a_head_of_format_2_still_holds_out_the_related_rows_that_it_found():
         assert_close(head.held_out_logits(saved["rows"], saved["labels"]), saved["held_out_logits"], 0.01)
         assert head.report().naive_error is None
         head.load_state_dict(head.state_dict())
+
+
+def test_a_checkpoint_with_patch_features_gives_its_predictions_and_heat_maps():
+    shutil.copytree(FORMAT_3 / "command", ".", dirs_exist_ok=True)
+    main(["predict", "--ckpt_path=model.ckpt", "--images=photos", "--coverage=0.8"])
+    actual, expected = (np.array(read_csv(name)) for name in ("predictions.csv", "expected.csv"))
+    assert actual[:, [0, 1, 4, 5]].tolist() == expected[:, [0, 1, 4, 5]].tolist()
+    assert_close(*(np.log(table[1:, 2:4].astype(float)) for table in (actual, expected)), 1e-3)
+
+    model = ImageClassifier.load_from_checkpoint("model.ckpt")
+    assert model.backbone.patch_features is not None
+    assert_same_maps(
+        model.predict_images("photos", heat_maps=True).heat_maps[::4], torch.load("heat_maps.pt")
+    )
+
+
+def assert_same_maps(maps, expected):
+    for one, other in zip(maps, expected, strict=True):
+        assert (one - other).norm() < 1e-3 * other.norm()
+
+
+def pickled_photo_model(files):
+    content = lzma.decompress((files / "photo_model.pt.xz").read_bytes())
+    return torch.load(io.BytesIO(content), weights_only=False)
+
+
+@EACH_FORMAT
+def test_a_photo_model_saved_whole_opens_with_its_data_module_callback_and_report(files):
+    saved = pickled_photo_model(files)
+    model, images = saved["model"], saved["pixels"].numpy()
+    assert_close(model.predict_images(images).logits, saved["logits"], 1e-3)
+    model.save("model.ckpt")
+    again = ImageClassifier.load_from_checkpoint("model.ckpt")
+    assert_close(again.predict_images(images).logits, saved["logits"], 1e-3)
+    assert (saved["data"].class_names, saved["callback"].every_n_steps) == (["ok", "spot"], 3)
+    assert_close(saved["report"].estimated_error, model.head.estimated_error)
+
+
+def test_the_evaluation_and_the_predictions_of_a_photo_model_saved_whole():
+    saved = pickled_photo_model(FORMAT_3)
+    model, expected = saved["model"], saved["predictions"]
+    assert str(model.evaluation) == saved["summary"]
+    result = model.predict_images(saved["pixels"].numpy(), heat_maps=True, coverage=0.8)
+    assert result.candidates == expected.candidates
+    assert torch.equal(result.unfamiliar, expected.unfamiliar)
+    assert_same_maps(result.heat_maps, expected.heat_maps)
+    assert_close(model.head.estimate_prevalence(logits=expected.logits)[0], saved["prevalence"][0])
+
+    shutil.copytree(FORMAT_3 / "command/photos", "photos", ignore=shutil.ignore_patterns("stranger.png"))
+    report = model.fit_images(saved["data"]).evaluation.report
+    assert [row.prior for row in report.classes] == pytest.approx([2 / 3, 1 / 3])
+
+
+@pytest.mark.parametrize("name", ["near_duplicates", "recall_target", "rescaled_column"])
+def test_a_head_of_format_3_gives_its_out_of_fold_logits_in_a_default_head(name):
+    saved = torch.load(FORMAT_3 / f"head_{name}.pt", weights_only=True)
+    head = ImprovedRQDAHead(saved["rows"].shape[1])
+    head.load_state_dict(saved["state_dict"])
+    assert_close(head.held_out_logits(saved["rows"], saved["labels"]), saved["held_out_logits"], 1e-6)
