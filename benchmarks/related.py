@@ -16,7 +16,7 @@ from benchmarks.peers import PEERS, PROBE, balanced_error
 from benchmarks.tables import show
 from benchmarks.tasks import Split, Task
 from rqda_torch import ImprovedRQDAHead
-from rqda_torch._fitting import pipeline
+from rqda_torch._core.fitting import pipeline
 from rqda_torch.exceptions import RelatedRowsWarning
 
 _IMAGE_TASKS = ("trash-long-tail", "glass-plastic", "steel-long-tail", "shirt-tshirt", "cat-dog")

@@ -17,7 +17,7 @@ from benchmarks.tables import show
 from benchmarks.tasks import Split, Task
 from benchmarks.worker import class_sizes
 from rqda_torch import ClassStatistics, ImprovedRQDAHead
-from rqda_torch._fitting.memory import peak_values
+from rqda_torch._core.fitting.memory import peak_values
 
 _HERE = Path(__file__).parent
 # Classes, the largest and the smallest of them, rows in all, and features.

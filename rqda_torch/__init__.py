@@ -3,12 +3,15 @@
 from typing import TYPE_CHECKING
 
 from rqda_torch._lazy import importer
+from rqda_torch._pickles import install_finder
 
 __all__ = ["ClassStatistics", "FitReport", "ImprovedRQDAHead", "NotFittedError", "StandardRQDAHead", "theory"]
 
+install_finder()
+
 if TYPE_CHECKING:
     from rqda_torch import theory
-    from rqda_torch._base import NotFittedError
+    from rqda_torch._core.base import NotFittedError
     from rqda_torch.head import ImprovedRQDAHead, StandardRQDAHead
     from rqda_torch.report import FitReport
     from rqda_torch.statistics import ClassStatistics
@@ -19,7 +22,7 @@ else:
             "ClassStatistics": "statistics",
             "FitReport": "report",
             "ImprovedRQDAHead": "head",
-            "NotFittedError": "_base",
+            "NotFittedError": "_core.base",
             "StandardRQDAHead": "head",
         },
     )

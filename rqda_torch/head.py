@@ -8,21 +8,21 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from rqda_torch._base import QuadraticHead
-from rqda_torch._checks import inputs
-from rqda_torch._checks.devices import no_autocast, plain_tensors
-from rqda_torch._decisions import prevalence
-from rqda_torch._decisions.label_issues import rank_label_issues
-from rqda_torch._decisions.prediction_sets import PredictionSets
-from rqda_torch._decisions.prevalence import Prevalence
-from rqda_torch._fitting import rescoring
-from rqda_torch._fitting.calibration.validation import recalibrate
-from rqda_torch._rule.caveats import estimate_caveats
-from rqda_torch._rule.error_estimators import HeldOutEstimator
-from rqda_torch._rule.fit import Fit, Source
-from rqda_torch._rule.recall import allowed_misses
-from rqda_torch._rule.scorer import NEVER
-from rqda_torch._statistics.hashes import content_hash
+from rqda_torch._core import inputs
+from rqda_torch._core.base import QuadraticHead
+from rqda_torch._core.caveats import estimate_caveats
+from rqda_torch._core.decisions import prevalence
+from rqda_torch._core.decisions.label_issues import rank_label_issues
+from rqda_torch._core.decisions.prediction_sets import PredictionSets
+from rqda_torch._core.decisions.prevalence import Prevalence
+from rqda_torch._core.devices import no_autocast, plain_tensors
+from rqda_torch._core.error_estimators import HeldOutEstimator
+from rqda_torch._core.fit import Fit, Source
+from rqda_torch._core.fitting import rescoring
+from rqda_torch._core.fitting.calibration.validation import recalibrate
+from rqda_torch._core.recall import allowed_misses
+from rqda_torch._core.scorer import NEVER
+from rqda_torch._core.statistics.hashes import content_hash
 from rqda_torch.exceptions import CoverageWarning, LearntRowsWarning, RecallWarning
 from rqda_torch.report import FitReport, summarise
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from rqda_torch import _plots
-from rqda_torch._rule.caveats import fit_caveats
-from rqda_torch._rule.error_estimators import HeldOutEstimator
-from rqda_torch._rule.fit import Fit, Source
-from rqda_torch._rule.recall import wilson_interval
+from rqda_torch._core import plots
+from rqda_torch._core.caveats import fit_caveats
+from rqda_torch._core.error_estimators import HeldOutEstimator
+from rqda_torch._core.fit import Fit, Source
+from rqda_torch._core.recall import wilson_interval
 from rqda_torch.exceptions import FitWarning, GaussianEstimateWarning
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ class FitReport:
         Returns:
             The axes.
         """
-        return _plots.tuning(asdict(self), ax)
+        return plots.tuning(asdict(self), ax)
 
     def plot_recall(self, ax: "Axes | None" = None) -> "Axes":
         """Plot each class's estimated recall with its interval.
@@ -137,7 +137,7 @@ class FitReport:
         Returns:
             The axes.
         """
-        return _plots.recall(asdict(self), ax)
+        return plots.recall(asdict(self), ax)
 
     def plot_roc(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the estimated ROC curve and the current operating point.
@@ -151,7 +151,7 @@ class FitReport:
         Raises:
             ValueError: The head has more than two classes.
         """
-        return _plots.roc(asdict(self), self.roc_curve(), ax)
+        return plots.roc(asdict(self), self.roc_curve(), ax)
 
     def __str__(self) -> str:
         table = [("class", "count", "effective", "prior", "gamma", "recall", "95% interval")]

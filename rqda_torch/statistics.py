@@ -8,16 +8,16 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
 
-from rqda_torch._batching import sum_by, take
-from rqda_torch._checks import inputs, memory
-from rqda_torch._checks.devices import float64_device, plain_tensors
-from rqda_torch._checks.labelled import Labelled
-from rqda_torch._statistics.hashes import group_hash
-from rqda_torch._statistics.moments import Moments
-from rqda_torch._statistics.summary import Rows, Summary
-from rqda_torch._storage.envelope import SealedState, seal
-from rqda_torch._storage.snapshots import outlive_spawn
-from rqda_torch._storage.statistics import read_summary, write_summary
+from rqda_torch._core import inputs, memory
+from rqda_torch._core.batching import sum_by, take
+from rqda_torch._core.devices import float64_device, plain_tensors
+from rqda_torch._core.labelled import Labelled
+from rqda_torch._core.statistics.hashes import group_hash
+from rqda_torch._core.statistics.moments import Moments
+from rqda_torch._core.statistics.summary import Rows, Summary
+from rqda_torch._core.storage.envelope import SealedState, seal
+from rqda_torch._core.storage.snapshots import outlive_spawn
+from rqda_torch._core.storage.statistics import read_summary, write_summary
 
 __all__ = ["ClassStatistics"]
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rqda_torch._checks import inputs
+from rqda_torch._core import inputs
 
 __all__ = ["GaussianPair", "ScoreMoments", "fixed_point"]
 

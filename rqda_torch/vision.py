@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from rqda_torch._checks.devices import float64_device
+from rqda_torch._core.devices import float64_device
 from rqda_torch._vision import backbones
 from rqda_torch._vision import stages as extraction
 from rqda_torch._vision.patch_features import PatchFeatures, as_patches

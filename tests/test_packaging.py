@@ -12,22 +12,28 @@ from helpers import ROOT
 
 # A module may import from those before it.
 LAYERS = [
-    "_lazy", "exceptions", "_batching", "_checks", "_ranks", "_progress", "_statistics", "_rule",
-    "_decisions", "_storage", "statistics", "theory", "_fitting", "_plots", "report", "_base", "head",
-    "__init__", "sklearn", "_vision", "vision", "_photos", "lightning", "_cli",
+    "_lazy", "_pickles", "exceptions", "_core", "statistics", "theory", "_core.fitting", "report",
+    "_core.base", "head", "sklearn", "_vision", "vision", "_photos", "lightning", "_cli",
+    "lightning.cli", "__init__",
 ]  # fmt: skip
 SOURCES = {path: ast.parse(path.read_text("utf-8")) for path in (ROOT / "rqda_torch").rglob("*.py")}
 
 
+def layer_of(name):
+    parts = name.split(".")[1:]
+    prefixes = [".".join(parts[:2]), parts[0]]
+    return next(LAYERS.index(prefix) for prefix in prefixes if prefix in LAYERS)
+
+
 def test_imports_follow_the_layers():
     for path, tree in SOURCES.items():
-        layer = "_cli" if path.name == "cli.py" else path.relative_to(ROOT).parts[1].removesuffix(".py")
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("rqda_torch"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert LAYERS.index(name) <= LAYERS.index(layer), f"{path} imports {name}"
-            elif isinstance(node, ast.ImportFrom) and node.module.startswith("lightning"):
-                assert layer in ("_photos", "lightning", "_cli"), f"{path} imports Lightning"
+        layer = layer_of(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        for node in (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)):
+            if node.module.startswith("rqda_torch"):
+                for name in (f"{node.module}.{alias.name}" for alias in node.names):
+                    assert layer_of(name) <= layer, f"{path} imports {name}"
+            elif node.module.startswith("lightning"):
+                assert layer >= LAYERS.index("_photos"), f"{path} imports Lightning"
 
 
 def test_no_module_reads_a_private_attribute_of_another():

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 @pytest.fixture(autouse=True)
 def _everything_is_slow(monkeypatch):
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
-    monkeypatch.setattr("rqda_torch._progress._DELAY", 0)
+    monkeypatch.setattr("rqda_torch._core.progress._DELAY", 0)
     monkeypatch.setattr("rqda_torch.lightning._refit.embedding._PROGRESS_DELAY", 0)
 
 
@@ -40,7 +40,7 @@ def test_a_slow_fit_names_its_steps_on_a_terminal_only(monkeypatch):
     steps = set(re.findall("Fitting the head: ([^:]*):", written(fit_head, True)))
     assert steps >= {"looking for related rows", "cross-validating", "calibrating"}
     assert not written(fit_head, False)
-    monkeypatch.setattr("rqda_torch._progress._DELAY", 1e9)
+    monkeypatch.setattr("rqda_torch._core.progress._DELAY", 1e9)
     assert not written(fit_head, True)
 
 

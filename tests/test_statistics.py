@@ -127,7 +127,7 @@ def test_saved_statistics_can_be_added_to():
 
 
 def test_a_bad_batch_adds_nothing(monkeypatch):
-    monkeypatch.setattr("rqda_torch._checks.labelled._CHUNK_VALUES", 50)
+    monkeypatch.setattr("rqda_torch._core.labelled._CHUNK_VALUES", 50)
     rows, labels = blobs((20, 60, 90), 5)
     statistics = gathered(rows, labels)
     rows[160, 2] = torch.nan
@@ -156,7 +156,7 @@ def test_running_out_of_memory_while_sorting_loses_no_rows_and_doubles_none(monk
     assert statistics.counts.sum() == 100
     statistics.update(rows[100:], labels[100:])
     with monkeypatch.context() as patch:
-        patch.setattr("rqda_torch._statistics.summary.sort_by", mock.Mock(side_effect=MemoryError))
+        patch.setattr("rqda_torch._core.statistics.summary.sort_by", mock.Mock(side_effect=MemoryError))
         with pytest.raises(MemoryError):
             statistics.scatter(0)
     assert statistics.counts.tolist() == [20, 60, 90]

@@ -13,11 +13,11 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from tqdm.auto import tqdm
 
-from rqda_torch._base import NotFittedError
 from rqda_torch._cli import export
 from rqda_torch._cli.arguments import Arguments
 from rqda_torch._cli.configured import ConfiguredCLI
 from rqda_torch._cli.folder import FolderCLI
+from rqda_torch._core.base import NotFittedError
 from rqda_torch.exceptions import UnreadableImagesWarning
 
 _IRRELEVANT_WARNINGS = (

@@ -9,11 +9,11 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from typing_extensions import override
 
-from rqda_torch import _progress as progress
 from rqda_torch._cli.arguments import Arguments
 from rqda_torch._cli.overlays import OverlayWriter
 from rqda_torch._cli.parser import BaseCLI, folder_defaults
 from rqda_torch._cli.predictions import PredictionWriter
+from rqda_torch._core import progress
 from rqda_torch._photos import summary
 from rqda_torch._photos.embedding import is_spawned
 from rqda_torch._photos.signals import KeepSigterm

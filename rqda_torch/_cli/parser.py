@@ -10,12 +10,12 @@ from typing import Any, ClassVar, NoReturn
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from typing_extensions import override
 
-from rqda_torch import _ranks as ranks
-from rqda_torch._checks.inputs import as_share
 from rqda_torch._cli import configs
 from rqda_torch._cli.arguments import Arguments
 from rqda_torch._cli.checkpoints import CommandCheckpoints, read_checkpoint
 from rqda_torch._cli.operating_point import OperatingPoint
+from rqda_torch._core import ranks
+from rqda_torch._core.inputs import as_share
 from rqda_torch._photos import defaults as photo_defaults
 from rqda_torch._vision import transformers_checkpoints
 from rqda_torch._vision.files import counted

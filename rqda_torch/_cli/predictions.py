@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from typing_extensions import override
 
-from rqda_torch import _ranks as ranks
+from rqda_torch._core import ranks
 from rqda_torch._photos.inference import check_coverage
 from rqda_torch._photos.predictions import Predictions
 from rqda_torch._photos.summary import shares

@@ -17,8 +17,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from typing_extensions import override
 
-from rqda_torch import _progress as progress
-from rqda_torch import _ranks as ranks
+from rqda_torch._core import progress, ranks
 from rqda_torch._photos.cache import Cache
 from rqda_torch._photos.patch_store import PatchStore, records_of
 from rqda_torch._photos.signals import KeepSigterm, keeping_ctrl_c

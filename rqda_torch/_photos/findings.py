@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rqda_torch._decisions.label_issues import rank_label_issues
+from rqda_torch._core.decisions.label_issues import rank_label_issues
 from rqda_torch._photos import neighbours
 from rqda_torch._vision.items import Item
 from rqda_torch.head import ImprovedRQDAHead

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from rqda_torch import _progress as progress
+from rqda_torch._core import progress
 from rqda_torch._photos.folds import FOLDS, assign
 from rqda_torch._photos.patch_store import PatchStore
 from rqda_torch._vision.patch_features import TOP_COUNTS, PatchFeatures, describe

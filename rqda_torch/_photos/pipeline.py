@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from rqda_torch import _progress as progress
+from rqda_torch._core import progress
 from rqda_torch._photos import embedding, features, patch_step, summary
 from rqda_torch._photos.evaluation import Evaluation, evaluate
 from rqda_torch._photos.notes import noting

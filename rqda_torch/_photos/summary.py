@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from rqda_torch._core.caveats import naming_classes
+from rqda_torch._core.recall import wilson_interval
 from rqda_torch._photos.predictions import Predictions
-from rqda_torch._rule.caveats import naming_classes
-from rqda_torch._rule.recall import wilson_interval
 from rqda_torch._vision.files import counted
 from rqda_torch._vision.items import Item, groups_of
 from rqda_torch._vision.preprocessing import LARGEST_SIZE

@@ -12,7 +12,7 @@ import torchvision
 from torch import nn
 from torchvision.models.vision_transformer import interpolate_embeddings
 
-from rqda_torch._checks.inputs import as_integer
+from rqda_torch._core.inputs import as_integer
 from rqda_torch._vision import transformers_models
 from rqda_torch._vision.preprocessing import LARGEST_SIZE, Preprocessing, pair
 

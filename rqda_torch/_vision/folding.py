@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.fx.experimental.optimization import fuse
 
-from rqda_torch._rule.scorer import fast_linear
+from rqda_torch._core.scorer import fast_linear
 
 
 class _ChannelsLast(nn.Module):

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
 from typing_extensions import override
 
-from rqda_torch._checks.labelled import as_labels
+from rqda_torch._core.labelled import as_labels
 from rqda_torch._vision import backbones
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._refit import batches

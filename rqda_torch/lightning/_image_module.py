@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from typing_extensions import override
 
-from rqda_torch._checks.inputs import in_class_order
+from rqda_torch._core.inputs import in_class_order
 from rqda_torch._photos import features, inference
 from rqda_torch._vision import transformers_checkpoints
 from rqda_torch._vision.patches import FitToPatches

@@ -7,8 +7,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import nn
 from typing_extensions import override
 
-from rqda_torch._base import QuadraticHead
-from rqda_torch._checks.inputs import as_ignore_index, as_integer
+from rqda_torch._core.base import QuadraticHead
+from rqda_torch._core.inputs import as_ignore_index, as_integer
 from rqda_torch.lightning._refit import batches, lookup, matching, strategy, weights
 from rqda_torch.lightning._refit.recipe import Recipe
 

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 from torchvision.datasets import FashionMNIST
 from typing_extensions import override
 
-from rqda_torch._checks.inputs import as_integer
+from rqda_torch._core.inputs import as_integer
 from rqda_torch._vision import catalogue
 from rqda_torch._vision.files import Patterns
 from rqda_torch._vision.images import Images

@@ -13,8 +13,8 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
-from rqda_torch._base import NotFittedError
-from rqda_torch._checks.inputs import as_integer
+from rqda_torch._core.base import NotFittedError
+from rqda_torch._core.inputs import as_integer
 from rqda_torch._photos import cache as caching
 from rqda_torch._photos import defaults, export, features, inference, pipeline, writing
 from rqda_torch._photos.embedding import Machine

@@ -6,12 +6,13 @@ import torch
 from helpers import assert_close, assert_same_fit, blobs, fitted
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from rqda_torch import ClassStatistics, ImprovedRQDAHead, _batching
-from rqda_torch._fitting.covariance.pooled import pooled_basis
-from rqda_torch._fitting.loo.sampled_classes import SampledClasses, sample_classes
-from rqda_torch._fitting.loo.scored_rows import ScoredRows, choose_rows
-from rqda_torch._fitting.loo.scores import pooled_scores
-from rqda_torch._fitting.training_set import TrainingSet
+from rqda_torch import ClassStatistics, ImprovedRQDAHead
+from rqda_torch._core import batching
+from rqda_torch._core.fitting.covariance.pooled import pooled_basis
+from rqda_torch._core.fitting.loo.sampled_classes import SampledClasses, sample_classes
+from rqda_torch._core.fitting.loo.scored_rows import ScoredRows, choose_rows
+from rqda_torch._core.fitting.loo.scores import pooled_scores
+from rqda_torch._core.fitting.training_set import TrainingSet
 
 pytestmark = pytest.mark.filterwarnings("ignore::rqda_torch.exceptions.FitWarning")
 LONG_TAIL = np.geomspace(60, 4, 40).round().astype(int).tolist()
@@ -50,10 +51,10 @@ def test_a_class_at_a_time_gives_the_same_fit(monkeypatch, estimator, group_size
         statistics = ClassStatistics(20, 40, sample_size=40).update(rows, labels, groups=groups)
         return ImprovedRQDAHead(20, 40, estimator).fit_statistics(statistics)
 
-    monkeypatch.setattr("rqda_torch._fitting.calibration.newton._TOLERANCE", 1e-10)
+    monkeypatch.setattr("rqda_torch._core.fitting.calibration.newton._TOLERANCE", 1e-10)
     together = fit()
-    monkeypatch.setattr(_batching, "MOST_VALUES", 1500)
-    monkeypatch.setattr("rqda_torch._fitting.covariance.spectra._FILL", 9)
+    monkeypatch.setattr(batching, "MOST_VALUES", 1500)
+    monkeypatch.setattr("rqda_torch._core.fitting.covariance.spectra._FILL", 9)
     assert_same_fit(fit(), together, rows, 1e-4)
 
 
@@ -98,8 +99,8 @@ def test_the_scored_rows_of_a_large_class_are_evenly_spaced_by_length():
 def test_the_sum_for_a_gpu_equals_that_for_a_cpu():
     values, ids = torch.randn(3, 2, 50, dtype=torch.float64), torch.randint(7, (50,))
     expected = values @ torch.eye(8, dtype=torch.float64)[ids]
-    assert_close(_batching.sum_by(values, ids, 8), expected)
-    assert_close(_batching.add_in_order(torch.zeros_like(expected), ids, values), expected)
+    assert_close(batching.sum_by(values, ids, 8), expected)
+    assert_close(batching.add_in_order(torch.zeros_like(expected), ids, values), expected)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")

@@ -9,9 +9,9 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 from rqda_torch import ClassStatistics, ImprovedRQDAHead, StandardRQDAHead
-from rqda_torch._fitting.calibration.newton import Objective
-from rqda_torch._fitting.calibration.temperature import calibrate
-from rqda_torch._fitting.loo.sampled_classes import SampledClasses
+from rqda_torch._core.fitting.calibration.newton import Objective
+from rqda_torch._core.fitting.calibration.temperature import calibrate
+from rqda_torch._core.fitting.loo.sampled_classes import SampledClasses
 
 # Rows that span a small subspace; n < p; one class on each side of p; n > p.
 SHAPES = [((8, 20), 60), ((14, 30), 40), ((10, 70), 25), ((40, 90), 12)]

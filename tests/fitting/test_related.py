@@ -133,8 +133,8 @@ def test_held_out_logits_follow_what_the_fit_decided(variant, monkeypatch):
     rows, labels, _ = VARIANTS[variant](*draw((40, 200)))
     head = ImprovedRQDAHead(WIDTH)
     head.load_state_dict(fitted(rows, labels).state_dict())
-    monkeypatch.delattr("rqda_torch._fitting.dependence.blocks.propose")
-    monkeypatch.delattr("rqda_torch._fitting.dependence.synthetic.count_real_rows")
+    monkeypatch.delattr("rqda_torch._core.fitting.dependence.blocks.propose")
+    monkeypatch.delattr("rqda_torch._core.fitting.dependence.synthetic.count_real_rows")
     logits = head.held_out_logits(rows, labels)
     scored = ~logits.isnan().any(1)
     assert scored.sum() == (240 if variant == "SMOTE" else len(rows))
@@ -150,7 +150,7 @@ def test_held_out_logits_refuse_other_rows_but_not_other_rounding():
 
 
 def test_loose_views_count_only_if_blocks_double_the_estimate(monkeypatch):
-    monkeypatch.setattr("rqda_torch._fitting.dependence.blocks._VERY_NEAR", math.inf)
+    monkeypatch.setattr("rqda_torch._core.fitting.dependence.blocks._VERY_NEAR", math.inf)
     with pytest.warns(UserWarning, match="related rows"):
         head = fitted(*with_crops(*draw((40, 200)))[:2])
     assert head.estimated_error > 2 * head.report().naive_error

@@ -9,7 +9,7 @@ import torch
 from helpers import assert_close, class_errors, fitted
 
 from rqda_torch import ImprovedRQDAHead
-from rqda_torch._checks import memory
+from rqda_torch._core import memory
 
 
 def saved_bytes(head):
@@ -64,7 +64,7 @@ def test_sampled_classes_give_the_result_of_all_classes(monkeypatch, gap):
     counts = torch.logspace(1.7, 0.7, 120).round().int().tolist()
     train, test = spiked(counts, width=40, gap=gap)
     near = fitted(*train)
-    monkeypatch.setattr("rqda_torch._fitting.loo.sampled_classes._ALL_UP_TO", len(counts))
+    monkeypatch.setattr("rqda_torch._core.fitting.loo.sampled_classes._ALL_UP_TO", len(counts))
     everyone = fitted(*train)
     assert_close(
         [error(near, test), near.estimated_error], [error(everyone, test), everyone.estimated_error], 0.015

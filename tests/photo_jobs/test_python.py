@@ -15,8 +15,8 @@ from photos import SETTINGS, SMALL, read_csv, write_photos, write_weights
 from PIL import Image, ImageFile
 
 from rqda_torch import NotFittedError
-from rqda_torch._fitting import rescoring
-from rqda_torch._rule.scorer import Scorer
+from rqda_torch._core.fitting import rescoring
+from rqda_torch._core.scorer import Scorer
 from rqda_torch.exceptions import UnreadableImagesWarning
 from rqda_torch.lightning import ImageClassifier
 from rqda_torch.lightning.cli import main

@@ -7,9 +7,8 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from rqda_torch import _progress as progress
-from rqda_torch import _ranks as ranks
-from rqda_torch._checks.devices import plain_tensors
+from rqda_torch._core import progress, ranks
+from rqda_torch._core.devices import plain_tensors
 from rqda_torch.lightning._refit import isolation, loaders, weights
 from rqda_torch.statistics import ClassStatistics
 

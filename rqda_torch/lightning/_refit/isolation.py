@@ -13,7 +13,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
-from rqda_torch import _ranks as ranks
+from rqda_torch._core import ranks
 
 _SEARCH_DEPTH = 6
 _SEARCH_WIDTH = 64  # A longer container holds data, not transforms.

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch.utils import data
 
-from rqda_torch import _ranks as ranks
-from rqda_torch._storage.envelope import checksum
+from rqda_torch._core import ranks
+from rqda_torch._core.storage.envelope import checksum
 from rqda_torch.lightning._refit.batches import describe
 from rqda_torch.lightning._refit.lookup import is_a
 

@@ -7,7 +7,7 @@ from lightning.pytorch import Trainer
 from lightning_utilities.core.overrides import is_overridden
 from torch import nn
 
-from rqda_torch._base import QuadraticHead
+from rqda_torch._core.base import QuadraticHead
 from rqda_torch.lightning._refit.batches import describe
 
 

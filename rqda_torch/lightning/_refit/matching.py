@@ -8,8 +8,8 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from rqda_torch import _ranks as ranks
-from rqda_torch._base import QuadraticHead
+from rqda_torch._core import ranks
+from rqda_torch._core.base import QuadraticHead
 from rqda_torch.exceptions import LearntRowsWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._refit import loaders, lookup, weights

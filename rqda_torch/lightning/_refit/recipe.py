@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from rqda_torch import _progress as progress
-from rqda_torch._base import NotFittedError, QuadraticHead
+from rqda_torch._core import progress
+from rqda_torch._core.base import NotFittedError, QuadraticHead
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._refit import batches, embedding, isolation, loaders, lookup
 from rqda_torch.statistics import ClassStatistics

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rqda_torch._checks.devices import plain_tensors
-from rqda_torch._statistics.hashes import group_hash
+from rqda_torch._core.devices import plain_tensors
+from rqda_torch._core.statistics.hashes import group_hash
 from rqda_torch.lightning._refit.lookup import is_a
 
 _CHUNK = 2**20

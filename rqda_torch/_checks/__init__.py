@@ -1,1 +1,0 @@
-"""Checks on input, devices and memory."""

@@ -1,0 +1,1 @@
+"""What the heads are made of. It imports only torch and NumPy."""

@@ -1,0 +1,293 @@
+"""What the heads share: fitting and the forward pass."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rqda_torch._core import inputs
+from rqda_torch._core.devices import float64_device, is_recording, no_autocast, plain_tensors
+from rqda_torch._core.fit import Fit
+from rqda_torch._core.fitting import pipeline
+from rqda_torch._core.fitting.memory import require_memory
+from rqda_torch._core.labelled import Labelled
+from rqda_torch._core.scorer import Scorer
+from rqda_torch._core.storage.module import FitModule
+from rqda_torch.statistics import ClassStatistics
+
+_CHUNK_ROWS = 4096  # Bounds the memory of the forward pass.
+_MOST_KEPT_ROWS = 4096
+
+
+class NotFittedError(RuntimeError):
+    """A head was used before it was fitted or loaded."""
+
+
+class QuadraticHead(FitModule):
+    """Fits from rows or statistics, and scores rows."""
+
+    # The defaults also serve heads that were pickled without these settings.
+    pooling: float | str = 0.0
+    ignore_index: int | None = -100
+    max_rank: int | str | None = "auto"
+    detect_related: bool = True
+
+    def __init__(
+        self, in_features: int, num_classes: int, gamma: float | str, priors: Any, ignore_index: int | None
+    ) -> None:
+        super().__init__(
+            inputs.as_integer(in_features, "in_features", 1), inputs.as_integer(num_classes, "num_classes", 2)
+        )
+        self.gamma = inputs.as_regulariser(gamma, "gamma")
+        self.priors = inputs.as_priors(priors, self.num_classes)
+        self.ignore_index = inputs.as_ignore_index(ignore_index)
+
+    @property
+    def gammas(self) -> Tensor:
+        """γ, the weight of each class's own covariance, `(num_classes,)`; 0 if it has too few rows."""
+        fit = self._fitted()
+        return fit.by_label(fit.gammas)
+
+    @property
+    def theta(self) -> float:
+        """The paper's bias θ, which lowers `decision_function` by θ √in_features / 2. Two classes only."""
+        fit = self._binary("theta")
+        return float(2 * (fit.biases[1] - fit.biases[0]) / (fit.tau * math.sqrt(self.in_features)))
+
+    def fit(self, features: Any, labels: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+        """Fit the head in closed form. A failed fit leaves the previous one in place.
+
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+            labels: `(...)`, integers from 0 to `num_classes - 1`.
+            sample_weight: `(...)`. A weight of 2 is the same as passing the row twice.
+            groups: `(...)`, integers or strings. Rows that share one are related, such as views of an image
+                or scans of a patient, and are left out together.
+
+        Returns:
+            This head.
+
+        Raises:
+            ValueError: The input has a wrong shape or value, or fewer than two classes.
+            MemoryError: The fit cannot run in the memory of the device.
+
+        Warns:
+            FitWarning: There is a reason to doubt the fit or its estimates.
+        """
+        batch = self._labelled(features, labels, sample_weight, groups)
+        if sizes := batch.class_sizes():
+            kept = [min(size, _MOST_KEPT_ROWS + self.in_features) for size in sizes]
+            require_memory(kept, self.in_features, self.estimator, self.max_rank, batch.labels.device)
+        return self.fit_statistics(self._statistics_of(batch))
+
+    @plain_tensors()
+    def fit_statistics(self, statistics: ClassStatistics) -> Self:
+        """Fit to everything that `statistics` has seen. The head keeps none of its rows.
+
+        Args:
+            statistics: Of the same width and number of classes as the head.
+
+        Returns:
+            This head.
+
+        Raises:
+            TypeError: It is not a `ClassStatistics`.
+            ValueError: It has other sizes, or fewer than two classes with rows.
+            MemoryError: The fit cannot run in the memory of the device.
+        """
+        if not isinstance(statistics, ClassStatistics):
+            raise TypeError(f"expected ClassStatistics, not a {type(statistics).__name__}")
+        self._check_sizes(statistics.in_features, statistics.num_classes, "the statistics have")
+        device = float64_device(self._device)
+        if statistics.device != device:
+            sizes = self.in_features, self.num_classes
+            statistics = ClassStatistics(*sizes, sample_size=statistics.sample_size, device=device).merge(
+                statistics
+            )
+        self._install(pipeline.fit(statistics, self._settings()))
+        return self
+
+    def set_priors(self, priors: Any) -> Self:
+        """Move the operating point without a refit. The priors also hold for later fits.
+
+        Args:
+            priors: "uniform", "empirical", or one weight per class, as a sequence or by label. A class with
+                a weight of 0 is never predicted.
+
+        Returns:
+            This head.
+
+        Raises:
+            ValueError: The weights do not suit the classes.
+        """
+        priors = inputs.as_priors(priors, self.num_classes)
+        if self._fit is not None:
+            with plain_tensors():
+                weights = pipeline.class_priors(priors, self._fit.counts)
+                self._install(
+                    replace(self._fit, priors=weights, biases=self._fit.error_estimator.biases(weights))
+                )
+        self.priors = priors
+        return self
+
+    def forward(self, features: Any) -> Tensor:
+        """Score rows. Gradients flow to the features.
+
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+
+        Returns:
+            Logits, `(..., num_classes)`: float64 for float64 input, else float32.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The rows have another width.
+        """
+        return self._score(features, Scorer.logits)
+
+    def predict(self, features: Any) -> Tensor:
+        """Classify rows.
+
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+
+        Returns:
+            Labels, `(...)`, int64.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The rows have another width, or one is NaN, infinite or too large to score.
+        """
+        with torch.no_grad():
+            best, labels = self(features).max(-1)
+        if not (is_recording() or best.is_meta or best.isfinite().all()):
+            row = int((~best.isfinite()).flatten().nonzero()[0])
+            raise ValueError(f"cannot predict row {row}: its features are NaN, infinite or too large")
+        return labels
+
+    def predict_proba(self, features: Any) -> Tensor:
+        """Give class probabilities under the head's priors.
+
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+
+        Returns:
+            Probabilities, `(..., num_classes)`.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The rows have another width.
+        """
+        return self(features).softmax(-1)
+
+    def decision_function(self, features: Any) -> Tensor:
+        """Give the paper's discriminant W, which is proportional to the log odds of label 0.
+
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+
+        Returns:
+            W, `(...)`: positive for label 0.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The head has more than two classes, or the rows have another width.
+        """
+        fit, logits = self._binary("decision_function"), self(features)
+        return (logits[..., 0] - logits[..., 1]) / fit.tau.to(logits)
+
+    def ood_score(self, features: Any) -> Tensor:
+        """Score how far rows are out of distribution, by the Mahalanobis distance to the nearest class.
+
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+
+        Returns:
+            Distances, `(...)`: larger means less like any class.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The rows have another width.
+        """
+        return self._score(features, Scorer.nearest)
+
+    def logits_and_ood_score(self, features: Any) -> tuple[Tensor, Tensor]:
+        """Give what `head(features)` and `ood_score(features)` return, for the cost of one of them.
+
+        Args:
+            features: `(..., in_features)`, as a tensor, an array or nested lists.
+
+        Returns:
+            Logits `(..., num_classes)`, and distances `(...)`.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The rows have another width.
+        """
+        scores = self._score(features, Scorer.logits_and_nearest)
+        return scores[..., :-1], scores[..., -1]
+
+    def extra_repr(self) -> str:
+        return f"{self.in_features}, {self.num_classes}, gamma={self.gamma!r}, priors={self.priors!r}"
+
+    def __dir__(self) -> list[str]:
+        """Without the properties that would raise, since `torch.jit` reads all that are listed."""
+        hidden = set() if self.is_fitted else {"gammas", "theta", "estimated_error", "rows_are_learnt"}
+        if self.num_classes != 2:
+            hidden.add("theta")
+        return [name for name in super().__dir__() if name not in hidden]
+
+    def _labelled(self, features: Any, labels: Any, sample_weight: Any, groups: Any) -> Labelled:
+        sizes, device = (self.in_features, self.num_classes), float64_device(self._device)
+        return Labelled.of(features, labels, sample_weight, groups, sizes, self.ignore_index, device)
+
+    def _statistics_of(self, batch: Labelled, sample_size: int | None = None) -> ClassStatistics:
+        sizes = self.in_features, self.num_classes
+        statistics = ClassStatistics(*sizes, sample_size=sample_size, device=self._device, ignore_index=-1)
+        labels = batch.labels.masked_fill(batch.ignored, -1)
+        return statistics.update(batch.rows, labels, batch.weights, groups=batch.groups)
+
+    def _settings(self) -> pipeline.Settings:
+        return pipeline.Settings(
+            self.estimator, self.gamma, self.pooling, self.priors, self.max_rank, self.detect_related
+        )
+
+    def _fitted(self) -> Fit:
+        if self._fit is None:
+            raise NotFittedError(
+                f"this {type(self).__name__} is not fitted. Call head.fit(features, labels), load a fitted "
+                "state_dict, or add rqda_torch.lightning.RQDARefitCallback to the Trainer"
+            )
+        return self._fit
+
+    def _binary(self, name: str) -> Fit:
+        if self.num_classes != 2:
+            raise ValueError(
+                f"{name} is defined for two classes (binary), but this head has {self.num_classes}"
+            )
+        return self._fitted()
+
+    def _score(self, features: Any, function: Callable[[Scorer, Tensor], Tensor]) -> Tensor:
+        self._fitted()
+        array = features if torch.compiler.is_compiling() else inputs.as_array(features, "features")
+        if array.ndim == 1 and len(array) == 0:
+            array = array.reshape(0, self.in_features)
+        if not torch.jit.is_tracing():  # There, sizes are tensors, and to compare them would warn.
+            inputs.check_width(array.shape, self.in_features)
+        if isinstance(array, np.ndarray):
+            double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+        else:
+            double = array.dtype == torch.float64
+        dtype = torch.float64 if double else torch.float32
+        scorer = self._scorers[dtype]
+        rows = array.reshape(-1, self.in_features)
+        chunks = [rows]  # A loop over the rows would fix the batch size of a compiled graph.
+        if not is_recording():
+            chunks = [rows[i : i + _CHUNK_ROWS] for i in range(0, max(len(rows), 1), _CHUNK_ROWS)]
+        with no_autocast(scorer.device):
+            scores = torch.cat([function(scorer, inputs.to_tensor(c, dtype, scorer.device)) for c in chunks])
+        return scores.reshape((*array.shape[:-1], *scores.shape[1:]))

@@ -1,0 +1,62 @@
+"""The reasons to doubt a fit or its estimates, as warnings. A fit issues them, and a report lists them."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from rqda_torch import exceptions
+from rqda_torch._core.error_estimators import HeldOutEstimator
+from rqda_torch._core.fit import Fit, Source
+
+
+def _among(fit: Fit, names: Sequence[object], chosen: Tensor) -> list[object]:
+    """The names of the classes in a `(K,)` mask."""
+    return [names[label] for label in fit.labels[chosen].tolist()]
+
+
+def fit_caveats(fit: Fit, names: Sequence[object]) -> list[exceptions.FitWarning]:
+    """Those about the training rows, and then those about the estimate."""
+    caveats: list[exceptions.FitWarning] = []
+    if absent := [names[label] for label in (fit.counts == 0).nonzero()[:, 0].tolist()]:
+        caveats.append(exceptions.EmptyClassWarning(absent))
+    if lone := _among(fit, names, fit.effective_sizes <= 1):
+        caveats.append(exceptions.SingleGroupWarning(lone))
+    if related := _among(fit, names, fit.dependence.related):
+        error = fit.class_errors(fit.error_estimator.biases(torch.ones_like(fit.priors))).nanmean()
+        caveats.append(exceptions.RelatedRowsWarning(related, float(error), fit.naive_error()))
+    return caveats + estimate_caveats(fit, names)
+
+
+def estimate_caveats(fit: Fit, names: Sequence[object]) -> list[exceptions.FitWarning]:
+    caveats: list[exceptions.FitWarning] = []
+    if fit.inverse_temperature == 0:
+        caveats.append(exceptions.NoSignalWarning())
+    if fit.source == Source.LEARNT:
+        caveats.append(exceptions.LearntRowsWarning())
+    if not isinstance(estimator := fit.error_estimator, HeldOutEstimator):
+        return caveats
+    if not estimator.rows.any():
+        caveats.append(exceptions.NoEstimateWarning())
+    elif unseen := _among(fit, names, estimator.rows == 0):
+        caveats.append(exceptions.UncalibratedClassWarning(unseen))
+    if estimator.doubt.min() > 0.1:
+        caveats.append(exceptions.FewRowsWarning())
+    return caveats
+
+
+@contextmanager
+def naming_classes(names: Sequence[object], row: str = "row") -> Iterator[None]:
+    """Issue the head's warnings from the block with the `names` of their classes, in place of the labels."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    for warning in (record.message for record in caught):
+        if isinstance(warning, exceptions.FitWarning):
+            warning = replace(warning, classes=[names[cast(int, k)] for k in warning.classes], row=row)
+        elif isinstance(warning, exceptions.RecallWarning):
+            warning = replace(warning, label=names[cast(int, warning.label)])
+        warnings.warn(warning, stacklevel=4)

@@ -1,0 +1,57 @@
+"""The held-out scores that a fit keeps, in the form that decisions need."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from rqda_torch._core.error_estimators import KEPT_CLASSES, HeldOutEstimator
+from rqda_torch._core.fit import Fit, Source
+
+_LEADING_CLASSES = 8  # A fit keeps only so many of a row's likeliest classes for certain.
+
+
+@dataclass(frozen=True)
+class HeldOutScores:
+    """N held-out rows of the K classes that had rows, sorted by class."""
+
+    logits: Tensor  # (N, M), with equal priors: the row's own class, and then its likeliest others
+    classes: Tensor  # (N, M): whose logits they are
+    weights: Tensor  # (N,), summing to 1 in each class
+    sizes: Tensor  # (K,): the independent rows behind each class's scores; 0 if none could be held out
+    labels: Tensor  # (K,)
+    shift: Tensor  # (K,): what the priors and the operating point add to the head's logits
+    size_by_label: dict[int, float]  # On the host, as is the next.
+    rows_are_learnt: bool
+
+    @classmethod
+    def of(cls, fit: Fit) -> "HeldOutScores":
+        estimator, labels = fit.error_estimator, fit.labels
+        assert isinstance(estimator, HeldOutEstimator)
+        sizes = estimator.rows.round().where(estimator.doubt < 1, 0)
+        return cls(
+            logits=estimator.logits,
+            classes=estimator.classes.long(),
+            weights=estimator.weights,
+            sizes=sizes,
+            labels=labels,
+            shift=fit.biases - estimator.offsets,
+            size_by_label=dict(zip(labels.tolist(), sizes.tolist(), strict=True)),
+            rows_are_learnt=bool(fit.source == Source.LEARNT),
+        )
+
+    @property
+    def targets(self) -> Tensor:
+        return self.classes[:, 0]
+
+    def with_equal_priors(self, logits: Tensor) -> Tensor:
+        """The head's `logits` `(n, num_classes)`, as those of the held-out rows are: `(n, K)`."""
+        return logits.index_select(1, self.labels.to(logits.device)) - self.shift.to(logits)
+
+
+def leading_classes(logits: Tensor) -> tuple[Tensor, Tensor]:
+    """The largest logits of each row, and their columns: all of them, if the fit has kept them all.
+
+    Probabilities are taken among these, so that held-out rows and new rows are treated alike.
+    """
+    values, columns = logits.topk(logits.shape[1] if logits.shape[1] < KEPT_CLASSES else _LEADING_CLASSES)
+    return values, columns

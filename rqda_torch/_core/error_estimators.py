@@ -1,0 +1,166 @@
+"""What a head keeps in order to move its operating point, and to estimate its errors there, without rows."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rqda_torch._core.batching import per_array, sum_by
+
+FEW_ROWS = 24  # In a balanced sample. With fewer, luck alone can make an estimate look good.
+LEAST_PRIOR = 1e-300  # It stands for 0, and keeps the logits finite.
+KEPT_CLASSES = 16  # For each row. A change of priors seldom lifts a class from further down to the top.
+
+
+def balanced_size(rows: Tensor) -> float:
+    """The effective size of a sample with `rows` `(K,)` in its classes, if each class weighs the same."""
+    present = rows[rows > 0]
+    return float(len(present) ** 2 / present.reciprocal().sum())
+
+
+def _errors_of_constant(biases: Tensor) -> Tensor:
+    """The error of each class under a rule that always predicts the largest of the `biases` `(..., K)`."""
+    return torch.ones_like(biases).scatter_(-1, biases.argmax(-1, keepdim=True), 0)
+
+
+@dataclass(frozen=True)
+class HeldOutEstimator:
+    """The logits that N rows got from a rule that had not seen them."""
+
+    logits: Tensor  # (N, M), with equal priors: the row's own class, then its nearest others
+    classes: Tensor  # (N, M), int32: whose logits they are; the first column is sorted
+    weights: Tensor  # (N,), summing to 1 in each class
+    offsets: Tensor  # (K,): the biases in those logits
+    rows: Tensor  # (K,): the effective number of independent rows behind each class's estimate; may be 0
+    doubt: Tensor  # (K,) or (): how far the errors are moved towards those of a guess, from 0 to 1
+
+    @classmethod
+    def nearest(
+        cls,
+        logits: Tensor,
+        classes: Tensor,
+        targets: Tensor,
+        weights: Tensor,
+        offsets: Tensor,
+        rows: Tensor,
+        size: float,
+    ) -> "HeldOutEstimator":
+        """Keep, of the `logits` `(N, M)` of `classes` `(N, M)`, those that could decide a row.
+
+        `size` is the effective size of the balanced sample that the biases were fitted to.
+        """
+        own_first = logits.masked_fill(classes == targets[:, None], torch.inf)
+        kept = own_first.topk(min(KEPT_CLASSES, logits.shape[1])).indices
+        doubt = torch.full_like(rows, max(1 - size / FEW_ROWS, 0) ** 2 if logits.any() else 0)
+        return cls(logits.gather(1, kept), classes.gather(1, kept).int(), weights, offsets, rows, doubt)
+
+    @classmethod
+    def none(cls, offsets: Tensor) -> "HeldOutEstimator":
+        logits = offsets.new_zeros(0, 2)
+        return cls(
+            logits,
+            logits.int(),
+            offsets.new_zeros(0),
+            offsets,
+            torch.zeros_like(offsets),
+            offsets.new_zeros(()),
+        )
+
+    @property
+    def targets(self) -> Tensor:
+        return self.classes[:, 0].long()
+
+    def biases(self, priors: Tensor) -> Tensor:
+        return self.offsets + priors.log()
+
+    def margins(self, biases: Tensor) -> Tensor:
+        """`(N,)`: by how much each row's own class beats the best other under `biases`."""
+        logits = self.logits + (biases - self.offsets)[self.classes]
+        return logits[:, 0] - logits[:, 1:].amax(1)
+
+    def errors(self, biases: Tensor) -> Tensor:
+        """`(K,)`: the share of each class's margins below zero; NaN for a class that has none.
+
+        Counting is noisy in a small class, so the margins are smoothed by a normal kernel, after being
+        drawn towards their mean so that their variance stays the same.
+        """
+        if not len(self.logits):
+            return torch.full_like(biases, torch.nan)
+        if not self.logits.any():
+            return _errors_of_constant(biases)
+        targets, margins = self.targets, self.margins(biases)
+
+        def mean(values: Tensor) -> Tensor:
+            return sum_by(self.weights * values, targets, len(biases))
+
+        centre = mean(margins)[targets]
+        spread = mean((margins - centre).square()).sqrt()[targets]
+        width = (self.rows ** (-1 / 3)).clamp(max=0.9)[targets]
+        drawn = centre + (margins - centre) * (1 - width.square()).sqrt()
+        errors = mean(torch.special.ndtr(-drawn / (width * spread).clamp(min=1e-300))).clamp(0, 1)
+        errors = errors.lerp(1 - (biases - self.offsets).softmax(0), self.doubt)
+        return errors.masked_fill(self.rows == 0, torch.nan)
+
+
+@dataclass(frozen=True)
+class GaussianEstimator:
+    """A normal model of q_i - q_j on rows of class i. The paper's factors √p cancel, and are left out.
+
+    The fields may have a leading dimension of candidates, which the results then have too.
+    """
+
+    gaps: Tensor  # (K, K): the mean, √p β
+    variances: Tensor  # (K, K): p σ²
+    widths: Tensor  # (K, K), symmetric: what Theorem 3 multiplies the log prior ratio by, p α² when corrected
+
+    def signal(self) -> Tensor:
+        """`(K, K)`: the pairs that the rule can tell apart."""
+        has_spread = (self.variances.minimum(self.variances.mT) > 0) & (self.widths > 0)
+        return (self.gaps + self.gaps.mT < 0) & has_spread
+
+    def inverse_temperature(self) -> Tensor:
+        """The factor that turns q into log odds, fitted to the pairs in which a mistake is likeliest.
+
+        It is 0 if no pair shows a signal.
+        """
+        signal, separation = self.signal().flatten(-2), -(self.gaps + self.gaps.mT).flatten(-2)
+        ratios = separation / self.widths.flatten(-2)
+        weights = (-separation * ratios / 8).where(signal, -torch.inf).softmax(-1)
+        return (weights * ratios).where(signal, 0).sum(-1)
+
+    def biases(self, priors: Tensor) -> Tensor:
+        """Theorem 3 for each pair, then the `(K,)` biases that fit those thresholds by least squares."""
+        factor, log_priors = self.inverse_temperature()[..., None], priors.log()
+        response = (self.widths / (self.gaps + self.gaps.mT)).where(self.signal(), -1 / factor[..., None])
+        thresholds = (self.gaps.mT - self.gaps) / 2 - response * (log_priors - log_priors[:, None])
+        is_possible = priors > LEAST_PRIOR  # The thresholds against any other class would swamp the fit.
+        means = thresholds.where(is_possible, 0).sum(-1) / is_possible.sum()
+        return torch.where((factor > 0) & is_possible, -factor * means, log_priors)
+
+    def errors(self, biases: Tensor) -> Tensor:
+        """Theorem 5: the error of each class, `(K,)`.
+
+        The margins over several classes share the noise of the row's own score, and are taken to have
+        correlation 1/2. With two classes the integral over that shared noise is the paper's Φ.
+        """
+        factor = self.inverse_temperature()[..., None]
+        margins = (biases[..., None] - biases[..., None, :]) / factor[..., None] - self.gaps
+        margins = (margins / self.variances.sqrt()).where(self.signal(), 0)
+        margins.diagonal(0, -2, -1).fill_(torch.inf)
+        noise = torch.linspace(-9, 9, 55, dtype=biases.dtype, device=biases.device)
+        # log Φ(√2 margin - noise), summed over the other classes. erfc is far quicker than log_ndtr.
+        log_wins = [
+            (margins[..., None, :] - shared[:, None]).erfc_().mul_(-0.5).log1p_().sum(-1)
+            for shared in (noise / math.sqrt(2)).split(per_array(8 * margins.numel()))
+        ]
+        errors = -torch.cat(log_wins, -1).expm1() @ (-noise.square() / 2).softmax(0)
+        return errors.where(factor > 0, _errors_of_constant(biases))
+
+
+@dataclass(frozen=True)
+class Determinants:
+    offsets: Tensor  # (K,): log |H| / 2
+
+    def biases(self, priors: Tensor) -> Tensor:
+        return self.offsets + priors.log()

@@ -1,0 +1,100 @@
+"""Temperature scaling on a validation set: new biases and estimates from rows that nothing was trained on."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rqda_torch._core.batching import per_array, sum_by
+from rqda_torch._core.error_estimators import FEW_ROWS, HeldOutEstimator, balanced_size
+from rqda_torch._core.fit import Fit, Source
+from rqda_torch._core.fitting.calibration.newton import Objective
+from rqda_torch._core.fitting.calibration.temperature import calibrate
+from rqda_torch._core.fitting.loo.sampled_classes import SampledClasses, sampled_count
+from rqda_torch._core.fitting.loo.scored_rows import kish_sizes
+
+# A backbone that has learnt its rows shifts the biases mostly with the log of the class size. So they get
+# one shared tilt, and then each a small change of its own. Both are held back by normal priors, in logits.
+_TILT_SPREAD, _OWN_SPREAD = 1.5, 0.8
+_TILTS = 25
+
+
+def recalibrate(fit: Fit, distances: Tensor, targets: Tensor, weights: Tensor, groups: Tensor) -> Fit:
+    """The fit, calibrated on the `distances` `(N, K)` of rows of the classes `targets`, which are sorted."""
+    classes = len(fit.biases)
+    weights = weights / sum_by(weights, targets, classes)[targets]
+    folds = torch.stack([targets, groups], 1).unique(dim=0, return_inverse=True)[1]
+    sizes = kish_sizes(weights, targets, folds, classes)
+    inverse_temperature, biases = _temperature_and_biases(fit, distances, targets, weights, sizes)
+    columns = torch.arange(classes, device=targets.device).expand_as(distances)
+    error_estimator = HeldOutEstimator.nearest(
+        biases - inverse_temperature * distances,
+        columns,
+        targets,
+        weights,
+        biases,
+        sizes,
+        balanced_size(sizes),
+    )
+    return replace(
+        fit,
+        error_estimator=error_estimator,
+        inverse_temperature=inverse_temperature,
+        tau=torch.where(inverse_temperature > 0, 2 * inverse_temperature, 1),
+        biases=error_estimator.biases(fit.priors),
+        source=torch.full_like(fit.source, Source.CALIBRATION.value),
+    )
+
+
+def _temperature_and_biases(
+    fit: Fit, distances: Tensor, targets: Tensor, weights: Tensor, sizes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The inverse temperature `()`, and the biases `(K,)` with equal priors."""
+    is_seen = sizes > 0
+    objective, scores = _objective(
+        (distances - fit.distance_offsets)[:, is_seen],
+        (is_seen.cumsum(0) - 1)[targets],
+        weights,
+        sizes[is_seen],
+    )
+    sampled, log_sizes = objective.sampled, fit.effective_sizes.log()
+    log_sizes = log_sizes - log_sizes.mean()
+
+    # A first temperature turns tilts from logits into distances. Classes of equal size cannot be tilted.
+    first = calibrate(scores[None], replace(objective, ties_biases_to_zero=False)).inverse_temperatures[0]
+    if first == 0:
+        inverse_temperature = fit.inverse_temperature if objective.effective_size < FEW_ROWS else first
+        return inverse_temperature, inverse_temperature * fit.distance_offsets
+    tilts = torch.linspace(-3, 3, _TILTS, dtype=scores.dtype, device=scores.device) * _TILT_SPREAD
+    losses = [
+        _losses(scores - sampled.spread(some[:, None] / first * log_sizes[is_seen]), objective)
+        for some in tilts.split(per_array(scores.numel()))
+    ]
+    posterior = (-objective.effective_size * torch.cat(losses) - (tilts / _TILT_SPREAD) ** 2 / 2).softmax(0)
+    extra = posterior @ tilts / first * log_sizes
+
+    final = calibrate(scores - sampled.spread(extra[None, is_seen]), objective)
+    inverse_temperature = final.inverse_temperatures[0].where(final.inverse_temperatures[0] > 0, first)
+    own = torch.zeros_like(extra).masked_scatter(is_seen, final.biases[0])
+    return inverse_temperature, inverse_temperature * (fit.distance_offsets + extra) + own
+
+
+def _losses(distances: Tensor, objective: Objective) -> Tensor:
+    """`(G,)`: the log-loss of each candidate after calibration, with the penalty on its biases."""
+    sampled, (inverse_temperatures, biases, _) = objective.sampled, calibrate(distances, objective)
+    logits = sampled.spread(biases) - inverse_temperatures[:, None, None] * distances
+    own = sampled.of_own(logits)
+    odds, top = sampled.odds(logits)
+    surprise = odds.sum(1, keepdim=True).log() + top - own
+    return surprise[:, 0] @ objective.weights + biases.square() @ objective.ridges / 2
+
+
+def _objective(scores: Tensor, targets: Tensor, weights: Tensor, sizes: Tensor) -> tuple[Objective, Tensor]:
+    """For `scores` `(N, K)`; and those of each row's sampled classes, `(M, N)`."""
+    classes, total = len(sizes), balanced_size(sizes)
+    count, sampled = sampled_count(classes), SampledClasses.all(targets, classes)
+    if count < classes:
+        sampled = SampledClasses.of([scores], targets, classes, count)
+    ridges = torch.full_like(sizes, 1 / (_OWN_SPREAD**2 * total))
+    objective = Objective(sampled, weights / classes, total, ridges, ties_biases_to_zero=True)
+    return objective, (scores.gather(1, sampled.table.T).T - scores.min()).contiguous()

@@ -1,0 +1,106 @@
+"""Tables of leave-one-out distances `(G, M, N)`: G candidates, and M sampled classes for each of N rows."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from rqda_torch._core.fitting.covariance.pooled import PooledBasis
+from rqda_torch._core.fitting.covariance.spectra import Spectra
+from rqda_torch._core.fitting.loo import truncation
+from rqda_torch._core.fitting.loo.sampled_classes import SampledClasses
+from rqda_torch._core.fitting.loo.scored_rows import ScoredRows
+from rqda_torch._core.fitting.loo.tiny_classes import TinyClasses
+from rqda_torch._core.fitting.loo.woodbury import WoodburyScorer
+from rqda_torch._core.fitting.training_set import CACHED_VALUES
+from rqda_torch._core.progress import track
+
+
+def pooled_scores(
+    basis: PooledBasis, scored: ScoredRows, sampled: SampledClasses, poolings: Tensor
+) -> Tensor:
+    """q at γ = 0, for each κ in `poolings` `(G,)`: `(G, M, N)`. It needs no spectra."""
+    entries, tables = sum(batch.downdate.numel() for batch in scored.batches), []
+    for some in poolings.split(max(1, CACHED_VALUES // entries)):
+        scorer = WoodburyScorer(basis, scored, sampled, some)
+        table, scores = scorer.new_table(len(some))
+        for batch in track(scorer.class_batches(), "tuning"):
+            scorer.fill(table, Spectra.empty(basis, batch), some.new_zeros(len(batch.members), len(some)))
+        tables.append(scores)
+    return torch.cat(tables)
+
+
+def exact_scores(
+    basis: PooledBasis,
+    scored: ScoredRows,
+    pooling: float,
+    gammas: Tensor,
+    rank: int | None,
+    batches: Iterable[Spectra],
+) -> Tensor:
+    """q from every class, `(K, N)`, under one rule with `gammas` `(K,)`."""
+    sampled = SampledClasses.all(scored.targets, len(gammas))
+    scorer = WoodburyScorer(basis, scored, sampled, gammas.new_tensor([pooling]))
+    table, scores = scorer.new_table(1)
+    for spectra in batches:
+        own = gammas[spectra.batch.ids, None]
+        if rank is None:
+            scorer.fill(table, spectra, own)
+        else:
+            weights = truncation.mixing(spectra, own[:, 0], gammas.new_tensor([rank]))
+            mixing = torch.cat([torch.ones_like(weights[..., :1]), weights], 2)
+            scorer.fill(table, spectra, torch.cat([own, truncation.anchor_gammas(spectra)], 1), mixing)
+    return scores[0]
+
+
+class ScoreTables:
+    """The scores at one κ for G settings of γ, from which those of a truncated rule follow.
+
+    Each class is decomposed once, and only the directions that a rule may keep outlive its batch.
+    """
+
+    def __init__(
+        self,
+        basis: PooledBasis,
+        scored: ScoredRows,
+        sampled: SampledClasses,
+        pooling: float,
+        gammas: Tensor,
+        ranks: truncation.Ranks,
+        batches: Iterable[Spectra],
+    ) -> None:
+        """`gammas` is `(G, K)`, and `batches` are the spectra of all classes at this `pooling`."""
+        self._sampled, self._gammas, self._ranks = sampled, gammas, ranks
+        scorer = WoodburyScorer(basis, scored, sampled, gammas.new_tensor([pooling]))
+        anchors = truncation.ANCHORS if ranks.truncated else 1  # The first is γ = 0.
+        table, scores = scorer.new_table(len(gammas) + anchors)
+        self.spectra: list[Spectra] = []
+        for spectra in batches:
+            own = gammas.T[spectra.batch.ids]
+            scorer.fill(table, spectra, torch.cat([own, truncation.anchor_gammas(spectra)[:, :anchors]], 1))
+            self.spectra.append(spectra.leading(ranks.options[-1]))
+        self._whole, self._anchors = scores.split([len(gammas), anchors])
+        self.tiny_classes = TinyClasses(basis, sampled, self._anchors[:1])
+
+    def whole(self) -> Tensor:
+        """A copy of q with all directions, `(G, M, N)`."""
+        return self._whole.clone()
+
+    def truncated(self, setting: int) -> tuple[Tensor, Tensor]:
+        """q of one setting at each of the C ranks, `(C, M, N)`; and the factors `(C, K)` that are in it.
+
+        They give each class's q its old mean over the rows of other classes.
+        """
+        sampled, gammas, whole = self._sampled, self._gammas[setting], self._whole[setting]
+        scores = whole.repeat(len(self._ranks.truncated) + 1, 1, 1)
+        if self._ranks.truncated:
+            ranks = gammas.new_tensor(self._ranks.truncated)
+            weights = gammas.new_zeros(len(gammas), len(ranks), truncation.ANCHORS)
+            for spectra in self.spectra:
+                weights[spectra.batch.ids] = truncation.mixing(spectra, gammas[spectra.batch.ids], ranks)
+            for weight, anchor in zip(weights.permute(2, 1, 0).contiguous(), self._anchors, strict=True):
+                scores[:-1].addcmul_(sampled.spread(weight), anchor)
+        sums = sampled.collect(scores * (sampled.table != sampled.targets))
+        count = len(self._ranks.options)
+        scales = torch.where(sums > 0, sums[-1] / sums, 1)[:count]
+        return scores[:count].mul_(sampled.spread(scales)), scales

@@ -1,0 +1,39 @@
+"""An estimate of the peak memory of a fit, by which one that cannot finish is refused before it starts.
+
+`python -m benchmarks --tables guard` compares it with measured peaks.
+"""
+
+import torch
+
+from rqda_torch._core import memory
+from rqda_torch._core.batching import MOST_VALUES
+from rqda_torch._core.fitting.covariance.pooled import working_width
+from rqda_torch._core.fitting.loo.sampled_classes import HUBNESS_PROBES, sampled_count
+from rqda_torch._core.fitting.loo.scored_rows import most_scored
+from rqda_torch._core.fitting.loo.truncation import candidate_ranks
+from rqda_torch._core.fitting.training_set import CACHED_VALUES
+
+
+def peak_values(sizes: list[int], in_features: int, estimator: str, max_rank: int | str | None) -> int:
+    """About how many float64 values a fit holds at once, beside the statistics of classes of `sizes` rows."""
+    width, classes, rows = working_width(sizes, in_features), len(sizes), sum(sizes)
+    ranks = [min(size, width) for size in sizes]
+    rotated_rows = rows * width if max(sizes) <= in_features and rows * width <= CACHED_VALUES else 0
+    basis = (2 * width + 4 * classes) * in_features + rotated_rows
+    one_batch = min(4 * MOST_VALUES, 4 * rows * width) + max(sizes) * in_features + 5 * max(ranks) * width
+    if estimator != "loo":
+        pair_tables = 140 * classes**2 if estimator != "standard" else 0
+        return basis + one_batch + 3 * sum(ranks) * width + pair_tables
+    most_rank, most_rows = candidate_ranks(ranks, width, max_rank).options[-1] or width, most_scored(sizes)
+    directions = sum(min(rank, most_rank) for rank in ranks)
+    scored, sampled = sum(min(size, most_rows) for size in sizes), sampled_count(classes)
+    probes = 3 * min(scored, HUBNESS_PROBES) * classes if sampled < classes else 0
+    return basis + one_batch + (2 * directions + scored) * width + max(60 * scored * sampled, probes)
+
+
+def require_memory(
+    sizes: list[int], in_features: int, estimator: str, max_rank: int | str | None, device: torch.device
+) -> None:
+    """Raise MemoryError if the `peak_values` do not fit on `device`."""
+    job = f"A fit of {sum(sizes):,} rows with {in_features:,} features in {len(sizes):,} classes"
+    memory.require(peak_values(sizes, in_features, estimator, max_rank), device, job)

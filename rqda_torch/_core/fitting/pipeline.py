@@ -1,0 +1,166 @@
+"""The steps of a fit, in order."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from rqda_torch._core.dependence import Dependence
+from rqda_torch._core.error_estimators import LEAST_PRIOR, HeldOutEstimator
+from rqda_torch._core.fit import Fit, Source
+from rqda_torch._core.fitting import diagnostics
+from rqda_torch._core.fitting.covariance.pooled import PooledBasis, pooled_basis
+from rqda_torch._core.fitting.dependence import blocks, synthetic
+from rqda_torch._core.fitting.factors import build_rule
+from rqda_torch._core.fitting.gaussian import improved, standard
+from rqda_torch._core.fitting.memory import require_memory
+from rqda_torch._core.fitting.selection import search
+from rqda_torch._core.fitting.training_set import TrainingSet
+from rqda_torch._core.fitting.tuning import Tuning
+from rqda_torch._core.progress import timed_fit
+from rqda_torch.statistics import ClassStatistics
+
+# Synthetic rows bring a class's naive error near 0, so classes above this are spared the rank test.
+_FLAWLESS = 0.05
+_NOTICEABLE = 0.01  # Added to a doubled estimate, since one near 0 doubles by chance.
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of a head's constructor."""
+
+    estimator: str
+    gamma: float | str
+    pooling: float | str
+    priors: str | tuple[float, ...]
+    max_rank: int | str | None
+    detect_related: bool
+
+
+@timed_fit()
+def fit(statistics: ClassStatistics, settings: Settings) -> Fit:
+    """The fit of the estimator that `settings` name. It warns of all that makes its estimates doubtful."""
+    counts, data = statistics.counts, TrainingSet.of(statistics.summary())
+    diagnostics.check_classes(data, settings.estimator)
+    require_memory(data.classes.sizes, data.width, settings.estimator, settings.max_rank, counts.device)
+    priors = class_priors(settings.priors, counts)
+    if settings.estimator == "loo":
+        basis, tuning, dependence = _fit_held_out(data, settings)
+    else:
+        basis, tuning = _fit_gaussian(data, settings, priors)
+        dependence = Dependence.none(priors)
+    result = _assemble(basis, tuning, settings.estimator, counts, priors, dependence)
+    diagnostics.warn_about(result, data)
+    return result
+
+
+def class_priors(priors: str | tuple[float, ...], counts: Tensor) -> Tensor:
+    """The priors of the classes that have rows, summing to 1."""
+    if isinstance(priors, str):
+        weights = counts if priors == "empirical" else torch.ones_like(counts)
+    else:
+        weights = counts.new_tensor(priors)
+    if not (weights := weights[counts > 0]).any():
+        raise ValueError("the priors are 0 for every class that has rows")
+    return (weights / weights.sum()).clamp(min=LEAST_PRIOR)
+
+
+def loo_basis(data: TrainingSet, settings: Settings) -> PooledBasis:
+    """The basis for leave-one-out. A κ that is given is in the units of the features, so they are kept."""
+    return pooled_basis(data, data.effective_sizes, rescale_columns=settings.pooling == "auto")
+
+
+def _fit_held_out(data: TrainingSet, settings: Settings) -> tuple[PooledBasis, Tuning, Dependence]:
+    basis = loo_basis(data, settings)
+    tuning = _tune_held_out(basis, settings)
+    if settings.detect_related:
+        return _allow_for_related_rows(basis, tuning, settings)
+    return basis, tuning, Dependence.none(basis.shares)
+
+
+def _allow_for_related_rows(
+    basis: PooledBasis, naive: Tuning, settings: Settings
+) -> tuple[PooledBasis, Tuning, Dependence]:
+    """Drop synthetic rows, form blocks, and tune again. `naive` is the tuning that trusted every row."""
+    errors, tuning = _class_errors(naive), naive
+    real_rows = synthetic.count_real_rows(basis, ~(errors > _FLAWLESS))
+    if real_rows.any():
+        data, any_stand_ins = synthetic.without_synthetic_rows(basis, real_rows)
+        if any_stand_ins and settings.gamma == "auto":
+            # They lack the heavy tails of real rows, and so flatter a class's own covariance.
+            settings = replace(settings, gamma=0.0)
+        basis = loo_basis(data, settings)
+        tuning = _tune_held_out(basis, settings)
+    is_sampled = basis.data.is_sampled
+    basis, tuning, thresholds = _try_blocks(basis, tuning, settings)
+    is_synthetic, is_blocked = real_rows > 0, thresholds.isfinite()
+    related, thinned = is_synthetic | is_blocked, is_synthetic | is_blocked & is_sampled
+    if not related.any():
+        return basis, tuning, Dependence.none(errors)
+    thresholds, errors = thresholds.where(is_blocked, 0), errors.nan_to_num(-1)
+    return basis, tuning, Dependence(related, real_rows, is_blocked, thresholds, thinned, errors)
+
+
+def _try_blocks(basis: PooledBasis, tuning: Tuning, settings: Settings) -> tuple[PooledBasis, Tuning, Tensor]:
+    """With blocks, and their thresholds, if they are evident or double the estimate; otherwise as before."""
+    thresholds, is_evident = blocks.propose(basis)
+    doubled = 2 * _class_errors(tuning).nanmean() + _NOTICEABLE
+    # Relatives do little for the most rigid candidate, so blocks seldom raise the estimate above its error.
+    might_double = ((tuning.candidates.gammas == 0) & (tuning.candidates.errors > doubled)).any()
+    if thresholds.isfinite().any() and (is_evident or might_double):
+        blocked = loo_basis(blocks.with_blocks(basis, thresholds), settings)
+        retuned = _tune_held_out(blocked, settings)
+        if is_evident or _class_errors(retuned).nanmean() > doubled:
+            return blocked, retuned, thresholds
+    return basis, tuning, torch.full_like(thresholds, torch.inf)
+
+
+def _class_errors(tuning: Tuning) -> Tensor:
+    assert isinstance(tuning.error_estimator, HeldOutEstimator)
+    return tuning.error_estimator.errors(tuning.error_estimator.offsets)
+
+
+def _tune_held_out(basis: PooledBasis, settings: Settings) -> Tuning:
+    return search.tune(
+        basis, _in_basis(settings.gamma, basis), _in_basis(settings.pooling, basis), settings.max_rank
+    )
+
+
+def _fit_gaussian(data: TrainingSet, settings: Settings, priors: Tensor) -> tuple[PooledBasis, Tuning]:
+    """The paper's rules, which take the rows to be independent."""
+    basis = pooled_basis(data, data.counts)
+    gamma = _in_basis(settings.gamma, basis)
+    if settings.estimator == "standard":
+        return basis, standard.tune(basis, 1.0 if gamma is None else gamma)
+    return basis, improved.tune(basis, gamma, priors, settings.max_rank, settings.estimator == "paper")
+
+
+def _in_basis(regulariser: float | str, basis: PooledBasis) -> float | None:
+    """The basis has unit variance. The paper's q, γ and κ are in the units of the features."""
+    return None if isinstance(regulariser, str) else regulariser * basis.variance
+
+
+def _assemble(
+    basis: PooledBasis, tuning: Tuning, estimator: str, counts: Tensor, priors: Tensor, dependence: Dependence
+) -> Fit:
+    variance, device = basis.variance, counts.device
+    tau = 2 * tuning.inverse_temperature / (1.0 if estimator == "loo" else variance)
+    level = tuning.error_estimator.biases(torch.ones_like(priors))
+    return Fit(
+        estimator=estimator,
+        rule=build_rule(basis, tuning),
+        error_estimator=tuning.error_estimator,
+        counts=counts,
+        gammas=tuning.gammas / variance,
+        pooling=counts.new_tensor(tuning.pooling / variance),
+        inverse_temperature=tuning.inverse_temperature.clone(),
+        tau=torch.where(tau > 0, tau, 1),
+        priors=priors,
+        biases=tuning.error_estimator.biases(priors),
+        distance_offsets=torch.where(tuning.inverse_temperature > 0, level / tuning.inverse_temperature, 0),
+        candidates=torch.stack(tuning.candidates, 1) / counts.new_tensor([variance, variance, 1, 1]),
+        effective_sizes=basis.effective_sizes,
+        dependence=dependence,
+        rank=torch.tensor(tuning.rank or 0, device=device),
+        source=torch.tensor(Source.TRAINING.value, device=device),
+    )

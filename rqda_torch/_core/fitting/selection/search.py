@@ -1,0 +1,113 @@
+"""A grid search by leave-one-out cross-validation: κ, then γ₀, then the rank."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import chain
+
+import torch
+from torch import Tensor
+
+from rqda_torch._core.error_estimators import HeldOutEstimator
+from rqda_torch._core.fitting.covariance.gammas import class_gammas
+from rqda_torch._core.fitting.covariance.pooled import TOO_FEW_TO_TUNE, PooledBasis
+from rqda_torch._core.fitting.covariance.spectra import Spectra, decompose, highest_ranks
+from rqda_torch._core.fitting.loo import truncation
+from rqda_torch._core.fitting.loo.sampled_classes import sample_classes
+from rqda_torch._core.fitting.loo.scored_rows import ScoredRows, choose_rows
+from rqda_torch._core.fitting.loo.scores import ScoreTables, pooled_scores
+from rqda_torch._core.fitting.loo.tiny_classes import TinyClasses
+from rqda_torch._core.fitting.selection import nearest_mean
+from rqda_torch._core.fitting.selection.candidates import Comparison
+from rqda_torch._core.fitting.tuning import Candidates, Tuning
+
+# The grids are densest where pretrained features end up, so they act as the prior of the choice.
+_POOLINGS = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0, 1e4)  # κ s
+_RATIOS = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # γ₀ / κ
+_TOO_FEW_TO_SEE = 10  # Rows a class, below which a real signal often fails to show.
+
+
+def tune(
+    basis: PooledBasis, gamma: float | None, given_pooling: float | None, max_rank: int | str | None
+) -> Tuning:
+    """The best rule. A `gamma` or `given_pooling` of None is searched for."""
+    data = basis.data
+    if (gamma is None and max(data.classes.sizes) <= TOO_FEW_TO_TUNE) or not data.can_hold_out.any():
+        return nearest_mean.tune(basis, given_pooling)
+    scored = ScoredRows.of(basis, choose_rows(basis))
+    if given_pooling is None:
+        pooling, tried, guess = _choose_pooling(basis, scored)
+    else:
+        pooling, tried, guess = given_pooling, Candidates.none(basis.means), None
+
+    comparison = Comparison(basis, scored, sample_classes(basis, scored, pooling))
+    grid, gammas, spectra = _gamma_grid(basis, gamma, pooling)
+    ranks = truncation.candidate_ranks(highest_ranks(basis), basis.width, max_rank)
+    tables = ScoreTables(basis, scored, comparison.sampled, pooling, gammas, ranks, spectra)
+    scores = comparison.evaluate(tables.tiny_classes.for_tuning(tables.whole()), guess)
+    tried = tried.followed_by(Candidates(torch.full_like(grid, pooling), grid, scores.losses, scores.errors))
+    best = chosen = int((comparison.weights(scores).cumsum(0) < 0.5).sum())  # The weighted median.
+    voters = (~basis.is_stray).sum()
+    if scores.inverse_temperatures[best] == 0 and comparison.effective_size < _TOO_FEW_TO_SEE * voters:
+        return nearest_mean.tune(basis, given_pooling)
+
+    (by_rank, scales), option = tables.truncated(best), len(ranks.options) - 1
+    if ranks.truncated and grid[best] > 0:
+        scores = comparison.evaluate(tables.tiny_classes.for_tuning(by_rank.clone()), scores.points[best])
+        option = chosen = comparison.smallest_that_will_do(scores)
+
+    inverse_temperature, biases = scores.inverse_temperatures[chosen], scores.biases[chosen].clone()
+    distances = tables.tiny_classes.for_estimate(by_rank[option, None])[0]
+    return Tuning(
+        pooling=pooling,
+        spectra=tables.spectra,
+        gammas=gammas[best],
+        inverse_temperature=inverse_temperature,
+        error_estimator=_error_estimator(basis, scored, comparison, biases, inverse_temperature * distances),
+        candidates=tried,
+        scales=scales[option].clone(),
+        rank=ranks.options[option],
+    )
+
+
+def _choose_pooling(basis: PooledBasis, scored: ScoredRows) -> tuple[float, Candidates, Tensor]:
+    """The weighted geometric mean of κ at γ = 0; the candidates; and a guess for the next calibration."""
+    comparison = Comparison(basis, scored, sample_classes(basis, scored, 1.0))
+    poolings = basis.means.new_tensor(_POOLINGS)
+    table = pooled_scores(basis, scored, comparison.sampled, poolings)
+    scores = comparison.evaluate(TinyClasses(basis, comparison.sampled, table).for_tuning(table))
+    weights = comparison.weights(scores)
+    tried = Candidates(poolings, 0 * poolings, scores.losses, scores.errors)
+    return float((weights @ poolings.log()).exp()), tried, weights @ scores.points
+
+
+def _gamma_grid(
+    basis: PooledBasis, gamma: float | None, pooling: float
+) -> tuple[Tensor, Tensor, Iterable[Spectra]]:
+    """The values of γ₀ to try, `(G,)`; each class's γ at them, `(G, K)`; and the spectra, lazily."""
+    if gamma is None:
+        # Theorem 4 would hold every class to what a stray class can afford. So that one gets γ = 0.
+        grid, has_gamma = basis.means.new_tensor(_RATIOS) * (pooling or 1.0), ~basis.is_stray
+    else:
+        grid, has_gamma = basis.means.new_tensor([gamma]), torch.ones_like(basis.is_stray)
+    rarest = basis.rarest(has_gamma)
+    batches = decompose(basis, pooling, "cross-validating", first=rarest, is_needed=gamma != 0)
+    first = next(batches)
+    gammas = class_gammas(first, rarest, grid, basis.effective_sizes - 1)
+    return grid, gammas.where(has_gamma, 0), chain([first], batches)
+
+
+def _error_estimator(
+    basis: PooledBasis, scored: ScoredRows, comparison: Comparison, biases: Tensor, scaled_distances: Tensor
+) -> HeldOutEstimator:
+    classes = comparison.sampled.table
+    estimator = HeldOutEstimator.nearest(
+        (biases[classes] - scaled_distances).T,
+        classes.T,
+        scored.targets,
+        scored.weights,
+        biases,
+        scored.effective_sizes,
+        comparison.effective_size,
+    )
+    # Nothing of a class of one row or one group was held out, so its recall is that of a guess.
+    return replace(estimator, doubt=estimator.doubt.masked_fill(basis.effective_sizes <= 1, 1))

@@ -1,1 +1,0 @@
-"""The fitted rule and its forward pass."""
