@@ -13,8 +13,8 @@ from sklearn.model_selection import StratifiedGroupKFold
 from benchmarks.folder import watched_fit
 from benchmarks.peers import balanced_error
 from benchmarks.tables import show
+from rqda_torch._data.items import Item
 from rqda_torch._photos.defaults import BEST_BACKBONE, FAST_BACKBONE
-from rqda_torch._vision.items import Item
 from rqda_torch.lightning import ImageClassifier, ImageFolderData
 
 BACKBONES = BEST_BACKBONE, FAST_BACKBONE

@@ -20,9 +20,9 @@ from benchmarks.images import ImageTask
 from benchmarks.peers import PEERS, PROBE, balanced_error, class_means
 from benchmarks.tables import show
 from rqda_torch import ImprovedRQDAHead
+from rqda_torch._data.items import groups_of, labels_of
 from rqda_torch._photos import features, pipeline
 from rqda_torch._photos.defaults import FAST_BACKBONE
-from rqda_torch._vision.items import groups_of, labels_of
 from rqda_torch.lightning import ImageClassifier, ImageFolderData
 
 _FEATURES_AND_CLASSIFIERS = [

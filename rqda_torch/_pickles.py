@@ -15,6 +15,18 @@ _MOVED = {
     "_base": "_core.base",
     "_decisions": None,
     "_decisions.prevalence": "_core.decisions.prevalence",
+    "_vision": None,
+    "_vision.files": "_data.files",
+    "_vision.images": "_data.images",
+    "_vision.items": "_data.items",
+    "_vision.layout": "_data.layout",
+    "_vision.patch_features": "_backbones.patch_features",
+    "_vision.patches": "_backbones.patches",
+    "_vision.preprocessing": "_data.preprocessing",
+    "_vision.stages": "_backbones.stages",
+    "_vision.survey": "_data.survey",
+    "_vision.transformers_stages": "_backbones.transformers_stages",
+    "lightning._images": "_data.preprocessing",
 }
 
 

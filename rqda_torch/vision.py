@@ -6,14 +6,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from rqda_torch._backbones import loading
+from rqda_torch._backbones import stages as extraction
+from rqda_torch._backbones.patch_features import PatchFeatures, as_patches
+from rqda_torch._backbones.patches import FitToPatches
+from rqda_torch._backbones.stages import FLIPPED_AXES
+from rqda_torch._backbones.transformers_stages import TransformersStages, image_encoder
 from rqda_torch._core.devices import float64_device
-from rqda_torch._vision import backbones
-from rqda_torch._vision import stages as extraction
-from rqda_torch._vision.patch_features import PatchFeatures, as_patches
-from rqda_torch._vision.patches import FitToPatches
-from rqda_torch._vision.preprocessing import Preprocessing
-from rqda_torch._vision.stages import FLIPPED_AXES
-from rqda_torch._vision.transformers_stages import TransformersStages, image_encoder
+from rqda_torch._data.preprocessing import Preprocessing
 
 __all__ = ["PooledStages"]
 
@@ -60,7 +60,7 @@ class PooledStages(nn.Module):
         if unknown := [view for view in self.views if view not in FLIPPED_AXES]:
             raise ValueError(f"views may be {' and '.join(FLIPPED_AXES)}, not {unknown[0]!r}")
         if isinstance(network, str):
-            network, self.preprocessing = backbones.load(network, image_size=image_size)
+            network, self.preprocessing = loading.load(network, image_size=image_size)
             image_size = self.preprocessing.shape
         encoder = image_encoder(network)
         network = network if encoder is None else encoder

@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from rqda_torch._cli.arguments import is_path_option
-from rqda_torch._vision.text import decode
+from rqda_torch._data.text import decode
 
 _TEXT, _NULL = "tag:yaml.org,2002:str", "tag:yaml.org,2002:null"
 

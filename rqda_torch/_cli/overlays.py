@@ -10,9 +10,9 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from typing_extensions import override
 
+from rqda_torch._data.pixels import UnreadableImageError
 from rqda_torch._photos.heat_maps import Explainer
 from rqda_torch._photos.writing import replacing, writable
-from rqda_torch._vision.pixels import UnreadableImageError
 from rqda_torch.exceptions import InputWarning
 from rqda_torch.lightning.data import ImageFolderData
 

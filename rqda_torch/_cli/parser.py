@@ -10,15 +10,15 @@ from typing import Any, ClassVar, NoReturn
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from typing_extensions import override
 
+from rqda_torch._backbones import transformers_checkpoints
 from rqda_torch._cli import configs
 from rqda_torch._cli.arguments import Arguments
 from rqda_torch._cli.checkpoints import CommandCheckpoints, read_checkpoint
 from rqda_torch._cli.operating_point import OperatingPoint
 from rqda_torch._core import ranks
 from rqda_torch._core.inputs import as_share
+from rqda_torch._data.files import counted
 from rqda_torch._photos import defaults as photo_defaults
-from rqda_torch._vision import transformers_checkpoints
-from rqda_torch._vision.files import counted
 from rqda_torch.exceptions import UnusedOptionWarning
 from rqda_torch.lightning.data import ImageFolderData
 from rqda_torch.lightning.module import ImageClassifier

@@ -8,12 +8,12 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from typing_extensions import override
 
+from rqda_torch._backbones.folding import for_inference
 from rqda_torch._core import ranks
+from rqda_torch._data.files import counted
 from rqda_torch._photos.inference import check_coverage
 from rqda_torch._photos.predictions import Predictions
 from rqda_torch._photos.summary import shares
-from rqda_torch._vision.files import counted
-from rqda_torch._vision.folding import for_inference
 from rqda_torch.lightning.data import ImageFolderData
 
 

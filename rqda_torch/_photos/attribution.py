@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from rqda_torch._vision.stages import FLIPPED_AXES, MOST_PREFIX_TOKENS, as_map
+from rqda_torch._backbones.stages import FLIPPED_AXES, MOST_PREFIX_TOKENS, as_map
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.vision import PooledStages
 

@@ -17,14 +17,14 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from typing_extensions import override
 
+from rqda_torch._backbones.folding import for_inference
 from rqda_torch._core import progress, ranks
+from rqda_torch._data.images import IGNORED, Images
+from rqda_torch._data.preprocessing import Preprocessing
+from rqda_torch._data.survey import content_digest
 from rqda_torch._photos.cache import Cache
 from rqda_torch._photos.patch_store import PatchStore, records_of
 from rqda_torch._photos.signals import KeepSigterm, keeping_ctrl_c
-from rqda_torch._vision.folding import for_inference
-from rqda_torch._vision.images import IGNORED, Images
-from rqda_torch._vision.preprocessing import Preprocessing
-from rqda_torch._vision.survey import content_digest
 
 _REVISION = 1  # Raise it if the same file and settings come to give other features.
 _LIBRARIES = ("torch", "torchvision", "pillow", "timm", "transformers")

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from rqda_torch._data.items import Item, groups_of, labels_of
+from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._photos import findings, page, summary
 from rqda_torch._photos.features import Chosen
 from rqda_torch._photos.inference import Model
 from rqda_torch._photos.summary import Measurement
-from rqda_torch._vision.items import Item, groups_of, labels_of
-from rqda_torch._vision.preprocessing import Preprocessing
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.report import FitReport
 

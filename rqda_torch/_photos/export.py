@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from rqda_torch._backbones.resampling import Resample
+from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._photos.inference import Model, classify
 from rqda_torch._photos.writing import replacing
-from rqda_torch._vision.preprocessing import Preprocessing
-from rqda_torch._vision.resampling import Resample
 from rqda_torch.head import ImprovedRQDAHead
 
 INPUTS = ("float32", "uint8")

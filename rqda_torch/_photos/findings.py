@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.decisions.label_issues import rank_label_issues
+from rqda_torch._data.items import Item
 from rqda_torch._photos import neighbours
-from rqda_torch._vision.items import Item
 from rqda_torch.head import ImprovedRQDAHead
 
 FALSE_ALARMS = 0.01

@@ -13,10 +13,10 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor, nn
 
+from rqda_torch._data import pixels
+from rqda_torch._data.images import Images, Source
+from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._photos.attribution import attribute
-from rqda_torch._vision import pixels
-from rqda_torch._vision.images import Images, Source
-from rqda_torch._vision.preprocessing import Preprocessing
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.vision import PooledStages
 

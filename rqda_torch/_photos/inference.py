@@ -13,14 +13,14 @@ from PIL import Image
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from rqda_torch._backbones.folding import for_inference
+from rqda_torch._data import catalogue
+from rqda_torch._data.images import IGNORED, Images, Source
+from rqda_torch._data.layout import Layout
+from rqda_torch._data.preprocessing import Preprocessing
+from rqda_torch._data.survey import Survey
 from rqda_torch._photos.heat_maps import Explainer, HeatMaps
 from rqda_torch._photos.predictions import Predictions
-from rqda_torch._vision import catalogue
-from rqda_torch._vision.folding import for_inference
-from rqda_torch._vision.images import IGNORED, Images, Source
-from rqda_torch._vision.layout import Layout
-from rqda_torch._vision.preprocessing import Preprocessing
-from rqda_torch._vision.survey import Survey
 from rqda_torch.exceptions import UnreadableImagesWarning
 from rqda_torch.head import ImprovedRQDAHead
 

@@ -11,10 +11,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from rqda_torch._backbones.patch_features import TOP_COUNTS, PatchFeatures, describe
 from rqda_torch._core import progress
 from rqda_torch._photos.folds import FOLDS, assign
 from rqda_torch._photos.patch_store import PatchStore
-from rqda_torch._vision.patch_features import TOP_COUNTS, PatchFeatures, describe
 
 _ROUNDS = 6
 _PICKED = 4  # Patches of an image. With fewer, a direction fits noise.

@@ -9,13 +9,13 @@ from typing import Any
 import jinja2
 from PIL import Image
 
+from rqda_torch._data import pixels
+from rqda_torch._data.files import counted
+from rqda_torch._data.items import Item
 from rqda_torch._photos import summary
 from rqda_torch._photos.findings import Findings
 from rqda_torch._photos.heat_maps import Explainer
 from rqda_torch._photos.inference import Model
-from rqda_torch._vision import pixels
-from rqda_torch._vision.files import counted
-from rqda_torch._vision.items import Item
 from rqda_torch.report import FitReport
 
 MOST_PROBLEMS = 20

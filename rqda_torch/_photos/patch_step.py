@@ -8,9 +8,9 @@ from statistics import harmonic_mean
 
 from torch import Tensor, nn
 
+from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._photos import embedding, features, folds, multiple_instance
 from rqda_torch._photos.patch_store import PatchLayout, PatchStore
-from rqda_torch._vision.preprocessing import Preprocessing
 from rqda_torch.exceptions import FallbackWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.vision import PooledStages

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rqda_torch._vision.patch_features import as_patches, usable_stages
-from rqda_torch._vision.stages import probing, recording
+from rqda_torch._backbones.patch_features import as_patches, usable_stages
+from rqda_torch._backbones.stages import probing, recording
 from rqda_torch.vision import PooledStages
 
 _CHUNK_VALUES = 2**21  # Read at once. They stay in the processor's cache.

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from rqda_torch._core import progress
+from rqda_torch._data.files import counted, some
+from rqda_torch._data.items import Item, groups_of, labels_of
+from rqda_torch._data.preprocessing import Preprocessing
+from rqda_torch._data.sources import SPLIT_NAMES, ImageSources
 from rqda_torch._photos import embedding, features, patch_step, summary
 from rqda_torch._photos.evaluation import Evaluation, evaluate
 from rqda_torch._photos.notes import noting
 from rqda_torch._photos.operating_point import RecallTarget
 from rqda_torch._photos.patch_store import PatchStore
-from rqda_torch._vision.files import counted, some
-from rqda_torch._vision.items import Item, groups_of, labels_of
-from rqda_torch._vision.preprocessing import Preprocessing
-from rqda_torch._vision.sources import SPLIT_NAMES, ImageSources
 from rqda_torch.exceptions import FitWarning, UnreadableImagesWarning
 from rqda_torch.head import ImprovedRQDAHead
 

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
 from typing_extensions import override
 
+from rqda_torch._backbones import loading
 from rqda_torch._core.labelled import as_labels
-from rqda_torch._vision import backbones
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._refit import batches
 from rqda_torch.lightning.callback import RQDARefitCallback
@@ -42,7 +42,7 @@ class RQDAClassifierModule(LightningModule):
         if class_names is not None and len(class_names) != head.num_classes:
             raise ValueError(f"expected {head.num_classes} class names, not {len(class_names)}")
         if isinstance(backbone, str):
-            backbone, self.preprocessing = backbones.load(backbone)
+            backbone, self.preprocessing = loading.load(backbone)
         self.backbone = backbone.requires_grad_(False).eval()
         self.head = head
         self.class_names = None if class_names is None else list(class_names)

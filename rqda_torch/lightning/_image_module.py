@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from typing_extensions import override
 
+from rqda_torch._backbones import transformers_checkpoints
+from rqda_torch._backbones.patches import FitToPatches
 from rqda_torch._core.inputs import in_class_order
+from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._photos import features, inference
-from rqda_torch._vision import transformers_checkpoints
-from rqda_torch._vision.patches import FitToPatches
-from rqda_torch._vision.preprocessing import Preprocessing
 from rqda_torch.exceptions import FallbackWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._frozen import RQDAClassifierModule

@@ -12,13 +12,13 @@ from torchvision.datasets import FashionMNIST
 from typing_extensions import override
 
 from rqda_torch._core.inputs import as_integer
-from rqda_torch._vision import catalogue
-from rqda_torch._vision.files import Patterns
-from rqda_torch._vision.images import Images
-from rqda_torch._vision.items import groups_of, labels_of
-from rqda_torch._vision.layout import Layout
-from rqda_torch._vision.preprocessing import Preprocessing
-from rqda_torch._vision.sources import ImageSources
+from rqda_torch._data import catalogue
+from rqda_torch._data.files import Patterns
+from rqda_torch._data.images import Images
+from rqda_torch._data.items import groups_of, labels_of
+from rqda_torch._data.layout import Layout
+from rqda_torch._data.preprocessing import Preprocessing
+from rqda_torch._data.sources import ImageSources
 
 __all__ = ["DigitsData", "FashionMNISTData", "ImageFolderData"]
 

@@ -13,17 +13,17 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
+from rqda_torch._backbones import loading
+from rqda_torch._backbones.patches import FitToPatches
 from rqda_torch._core.base import NotFittedError
 from rqda_torch._core.inputs import as_integer
+from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._photos import cache as caching
 from rqda_torch._photos import defaults, export, features, inference, pipeline, writing
 from rqda_torch._photos.embedding import Machine
 from rqda_torch._photos.evaluation import Evaluation
 from rqda_torch._photos.notes import noting
 from rqda_torch._photos.predictions import Predictions
-from rqda_torch._vision import backbones
-from rqda_torch._vision.patches import FitToPatches
-from rqda_torch._vision.preprocessing import Preprocessing
 from rqda_torch.exceptions import ChangedHeadWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._frozen import RQDAClassifierModule
@@ -93,7 +93,7 @@ class ImageClassifier(ImageModule):
         patches: bool | None = None,
         backbone_config: dict[str, Any] | None = None,
     ) -> None:
-        network, own = backbones.load(backbone, weights, image_size, pretrained, backbone_config)
+        network, own = loading.load(backbone, weights, image_size, pretrained, backbone_config)
         prepare = _changed(own, preprocessing or {})
         fit_to_patches, image = FitToPatches.of(network), torch.zeros(1, 3, *prepare.shape)
         width = _embedding_width(network, fitted := fit_to_patches(image), prepare, backbone)

@@ -10,9 +10,9 @@ from scipy.sparse import csgraph
 from sklearn.linear_model import Ridge
 
 from rqda_torch import ImprovedRQDAHead
+from rqda_torch._backbones.patch_features import PatchFeatures
 from rqda_torch._photos import folds, multiple_instance, patch_store
 from rqda_torch._photos.patch_store import PatchLayout, PatchStore
-from rqda_torch._vision.patch_features import PatchFeatures
 
 LABELS = torch.tensor([0] * 90 + [1] * 30)
 

@@ -11,9 +11,9 @@ from helpers import assert_close
 from PIL import Image, ImageOps
 from torch.utils.data import DataLoader
 
-from rqda_torch._vision.images import Images
-from rqda_torch._vision.preprocessing import Preprocessing
-from rqda_torch._vision.survey import Survey
+from rqda_torch._data.images import Images
+from rqda_torch._data.preprocessing import Preprocessing
+from rqda_torch._data.survey import Survey
 
 GREY = np.arange(0, 256, 4, dtype=np.uint8).reshape(8, 8)
 
@@ -187,7 +187,7 @@ def test_heic_is_read_in_a_new_process():
 
 
 def test_heic_without_the_plugin_says_what_to_install(monkeypatch):
-    monkeypatch.setattr("rqda_torch._vision.pixels._register_heif", lambda: False)
+    monkeypatch.setattr("rqda_torch._data.pixels._register_heif", lambda: False)
     Path("photo.heic").write_bytes(b"unknown to Pillow")
     with pytest.raises(OSError, match="photo.heic: it needs pip install pillow-heif"):
         Images([Path("photo.heic")], [0], plain())[0]

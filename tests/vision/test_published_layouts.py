@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from rqda_torch._vision import catalogue
-from rqda_torch._vision.layout import Layout
-from rqda_torch._vision.survey import warn_about_labels
+from rqda_torch._data import catalogue
+from rqda_torch._data.layout import Layout
+from rqda_torch._data.survey import warn_about_labels
 from rqda_torch.lightning import ImageFolderData
 
 HASH = "0123456789abcdef" * 2

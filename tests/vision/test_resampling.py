@@ -6,8 +6,8 @@ import pytest
 import torch
 from PIL import Image
 
-from rqda_torch._vision.preprocessing import Preprocessing
-from rqda_torch._vision.resampling import Resample
+from rqda_torch._backbones.resampling import Resample
+from rqda_torch._data.preprocessing import Preprocessing
 
 SIDES = [(24, 24), (9, 13), (61, 150), (333, 100), (25, 400), (1, 3), (27, 26)]
 

@@ -12,7 +12,7 @@ from torch import nn
 from torchvision.models import SwinTransformer, VisionTransformer
 
 from rqda_torch import ImprovedRQDAHead
-from rqda_torch._vision.folding import for_inference
+from rqda_torch._backbones.folding import for_inference
 from rqda_torch.lightning import ImageClassifier
 from rqda_torch.vision import PooledStages
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from rqda_torch._vision import transformers_stages
+from rqda_torch._backbones import transformers_stages
 
 _INPUT_KEYS = ("image", "images", "img", "pixel_values", "x", "input", "inputs", "features", "data")
 _LABEL_KEYS = ("label", "labels", "y", "target", "targets")

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from rqda_torch._vision.preprocessing import Preprocessing, pair
+from rqda_torch._data.preprocessing import Preprocessing, pair
 
 
 def _bicubic(x: Tensor) -> Tensor:

@@ -5,11 +5,11 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from rqda_torch._vision.conventions import SPLITS, split_of
-from rqda_torch._vision.files import counted, is_visible, relative, some
-from rqda_torch._vision.items import Item
-from rqda_torch._vision.layout import flag, matched
-from rqda_torch._vision.text import composed
+from rqda_torch._data.conventions import SPLITS, split_of
+from rqda_torch._data.files import counted, is_visible, relative, some
+from rqda_torch._data.items import Item
+from rqda_torch._data.layout import flag, matched
+from rqda_torch._data.text import composed
 from rqda_torch.exceptions import InferredLabelsWarning, SkippedInputWarning
 
 _BY_FIRST_FOLDER, _BY_LAST_FOLDER = "'^([^/]+)/'", "'([^/]+)/[^/]+$'"

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rqda_torch._vision.patches import FitToPatches, patch_size
-from rqda_torch._vision.stages import STAGES, as_map, quarters, token_grid
+from rqda_torch._backbones.patches import FitToPatches, patch_size
+from rqda_torch._backbones.stages import STAGES, as_map, quarters, token_grid
 
 _FINAL_NORMS = ("layernorm", "post_layernorm", "norm")
 

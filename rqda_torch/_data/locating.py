@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path, PureWindowsPath
 
-from rqda_torch._vision.conventions import split_in
-from rqda_torch._vision.files import is_image, some, walk
-from rqda_torch._vision.layout import Layout, flag
-from rqda_torch._vision.text import composed
+from rqda_torch._data.conventions import split_in
+from rqda_torch._data.files import is_image, some, walk
+from rqda_torch._data.layout import Layout, flag
+from rqda_torch._data.text import composed
 
 
 class Locator:

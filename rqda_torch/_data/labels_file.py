@@ -6,15 +6,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from rqda_torch._vision import tables
-from rqda_torch._vision.columns import Columns, is_one
-from rqda_torch._vision.conventions import HEADINGS, NO_VALUE, plain, split_of
-from rqda_torch._vision.files import counted, some
-from rqda_torch._vision.items import Item
-from rqda_torch._vision.layout import Layout, flag
-from rqda_torch._vision.locating import Locator
-from rqda_torch._vision.tables import Table
-from rqda_torch._vision.text import composed
+from rqda_torch._data import tables
+from rqda_torch._data.columns import Columns, is_one
+from rqda_torch._data.conventions import HEADINGS, NO_VALUE, plain, split_of
+from rqda_torch._data.files import counted, some
+from rqda_torch._data.items import Item
+from rqda_torch._data.layout import Layout, flag
+from rqda_torch._data.locating import Locator
+from rqda_torch._data.tables import Table
+from rqda_torch._data.text import composed
 from rqda_torch.exceptions import InferredLabelsWarning, SkippedInputWarning
 
 

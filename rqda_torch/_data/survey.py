@@ -11,10 +11,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
-from rqda_torch._vision import conventions, pixels
-from rqda_torch._vision.files import counted, some
-from rqda_torch._vision.items import Item
-from rqda_torch._vision.preprocessing import Preprocessing
+from rqda_torch._data import conventions, pixels
+from rqda_torch._data.files import counted, some
+from rqda_torch._data.items import Item
+from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.exceptions import ImageContentWarning
 
 T = TypeVar("T")

@@ -7,8 +7,8 @@ import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from rqda_torch._vision.conventions import HEADINGS, plain
-from rqda_torch._vision.text import decode
+from rqda_torch._data.conventions import HEADINGS, plain
+from rqda_torch._data.text import decode
 
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES = 20

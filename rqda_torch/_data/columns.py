@@ -3,11 +3,11 @@
 import re
 from dataclasses import dataclass
 
-from rqda_torch._vision import conventions
-from rqda_torch._vision.conventions import NO_VALUE, plain
-from rqda_torch._vision.layout import Layout, flag
-from rqda_torch._vision.locating import Locator
-from rqda_torch._vision.tables import Table
+from rqda_torch._data import conventions
+from rqda_torch._data.conventions import NO_VALUE, plain
+from rqda_torch._data.layout import Layout, flag
+from rqda_torch._data.locating import Locator
+from rqda_torch._data.tables import Table
 
 _ONE = re.compile(r"1([.,]0*)?(e\+?0+)?|true", re.IGNORECASE)
 _ZERO = re.compile(r"0([.,]0*)?(e\+?0+)?|false|", re.IGNORECASE)

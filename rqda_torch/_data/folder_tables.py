@@ -5,13 +5,13 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from rqda_torch._vision import conventions, labels_file, tables
-from rqda_torch._vision.columns import Columns
-from rqda_torch._vision.files import counted, some
-from rqda_torch._vision.folders import Reading
-from rqda_torch._vision.items import Item
-from rqda_torch._vision.layout import Layout, flag
-from rqda_torch._vision.locating import Locator
+from rqda_torch._data import conventions, labels_file, tables
+from rqda_torch._data.columns import Columns
+from rqda_torch._data.files import counted, some
+from rqda_torch._data.folders import Reading
+from rqda_torch._data.items import Item
+from rqda_torch._data.layout import Layout, flag
+from rqda_torch._data.locating import Locator
 from rqda_torch.exceptions import InferredLabelsWarning
 
 

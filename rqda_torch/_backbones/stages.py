@@ -15,7 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torchvision.models.feature_extraction import create_feature_extractor, get_graph_node_names
 
-from rqda_torch._vision.patches import Patch, patch_size
+from rqda_torch._backbones.patches import Patch, patch_size
 
 STAGES = 4
 FLIPPED_AXES = {"mirror": 3, "flip": 2}  # Of a batch of images or maps, by view.

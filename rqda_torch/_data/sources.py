@@ -6,9 +6,9 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
-from rqda_torch._vision import catalogue, survey
-from rqda_torch._vision.items import Item
-from rqda_torch._vision.layout import Layout
+from rqda_torch._data import catalogue, survey
+from rqda_torch._data.items import Item
+from rqda_torch._data.layout import Layout
 from rqda_torch.exceptions import SkippedInputWarning
 
 SPLIT_NAMES = ("train", "val", "test")

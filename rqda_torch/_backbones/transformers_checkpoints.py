@@ -8,8 +8,8 @@ from typing import Any
 
 from torch import nn
 
-from rqda_torch._vision import transformers_models
-from rqda_torch._vision.transformers_stages import TransformersBackbone
+from rqda_torch._backbones import transformers_models
+from rqda_torch._backbones.transformers_stages import TransformersBackbone
 
 
 def describe(model: nn.Module, checkpoint: dict[str, Any]) -> None:

@@ -10,8 +10,8 @@ import torch
 from PIL import Image
 from torch.utils.data import Dataset
 
-from rqda_torch._vision.pixels import UnreadableImageError, opened
-from rqda_torch._vision.preprocessing import Preprocessing
+from rqda_torch._data.pixels import UnreadableImageError, opened
+from rqda_torch._data.preprocessing import Preprocessing
 
 IGNORED = -100  # The label that a head skips.
 # A JPEG of twice this or more is decoded at a fraction of its size, several times as fast.

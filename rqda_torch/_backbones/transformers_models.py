@@ -14,8 +14,8 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from rqda_torch._vision.preprocessing import Preprocessing
-from rqda_torch._vision.transformers_stages import TransformersBackbone, has_text_pooler
+from rqda_torch._backbones.transformers_stages import TransformersBackbone, has_text_pooler
+from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.exceptions import FallbackWarning
 
 _State = dict[str, Tensor]

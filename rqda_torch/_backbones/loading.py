@@ -12,9 +12,9 @@ import torchvision
 from torch import nn
 from torchvision.models.vision_transformer import interpolate_embeddings
 
+from rqda_torch._backbones import transformers_models
 from rqda_torch._core.inputs import as_integer
-from rqda_torch._vision import transformers_models
-from rqda_torch._vision.preprocessing import LARGEST_SIZE, Preprocessing, pair
+from rqda_torch._data.preprocessing import LARGEST_SIZE, Preprocessing, pair
 
 _State = dict[str, Any]
 _Size = int | list[int]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchvision import transforms
 from torchvision.transforms import functional as F
 
-from rqda_torch._vision.pixels import to_rgb
+from rqda_torch._data.pixels import to_rgb
 
 LARGEST_SIZE = 4096
 _CROP_MODES = ("whole", "center", "squash", "border")

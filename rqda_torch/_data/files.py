@@ -12,7 +12,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from rqda_torch._vision.pixels import HEIF_SUFFIXES
+from rqda_torch._data.pixels import HEIF_SUFFIXES
 from rqda_torch.exceptions import SkippedInputWarning, UnusedOptionWarning
 
 # Pillow knows these, but they are drawings, films or tables, and some would start another program.

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, field
 
-from rqda_torch._vision.files import Patterns
+from rqda_torch._data.files import Patterns
 
 
 @dataclass(frozen=True)

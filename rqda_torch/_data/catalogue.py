@@ -5,12 +5,12 @@ from collections import Counter, defaultdict
 from dataclasses import replace
 from pathlib import Path
 
-from rqda_torch._vision import conventions, folder_tables, folders, labels_file, tables
-from rqda_torch._vision.columns import Columns
-from rqda_torch._vision.files import counted, find_files, is_image, keep_images, relative, some, walk
-from rqda_torch._vision.items import Item
-from rqda_torch._vision.layout import Layout, flag, matched
-from rqda_torch._vision.locating import Locator
+from rqda_torch._data import conventions, folder_tables, folders, labels_file, tables
+from rqda_torch._data.columns import Columns
+from rqda_torch._data.files import counted, find_files, is_image, keep_images, relative, some, walk
+from rqda_torch._data.items import Item
+from rqda_torch._data.layout import Layout, flag, matched
+from rqda_torch._data.locating import Locator
 from rqda_torch.exceptions import InferredLabelsWarning
 
 

@@ -1,0 +1,1 @@
+"""Pretrained image networks: loading them, and reading their stages and patches."""

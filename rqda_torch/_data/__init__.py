@@ -1,0 +1,1 @@
+"""Finding images, reading tables of labels, decoding and resizing."""

@@ -1,1 +1,0 @@
-"""Finding and reading images, and the networks that embed them. Nothing here imports Lightning."""
