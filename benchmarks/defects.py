@@ -14,8 +14,8 @@ from benchmarks.folder import watched_fit
 from benchmarks.peers import balanced_error
 from benchmarks.tables import show
 from rqda_torch._data.items import Item
-from rqda_torch._photos.defaults import BEST_BACKBONE, FAST_BACKBONE
 from rqda_torch.lightning import ImageClassifier, ImageFolderData
+from rqda_torch.photos._defaults import BEST_BACKBONE, FAST_BACKBONE
 
 BACKBONES = BEST_BACKBONE, FAST_BACKBONE
 _FOLDS = 5

@@ -21,9 +21,10 @@ from benchmarks.peers import PEERS, PROBE, balanced_error, class_means
 from benchmarks.tables import show
 from rqda_torch import ImprovedRQDAHead
 from rqda_torch._data.items import groups_of, labels_of
-from rqda_torch._photos import features, pipeline
-from rqda_torch._photos.defaults import FAST_BACKBONE
 from rqda_torch.lightning import ImageClassifier, ImageFolderData
+from rqda_torch.photos import _pipeline as pipeline
+from rqda_torch.photos import _selection as selection
+from rqda_torch.photos._defaults import FAST_BACKBONE
 
 _FEATURES_AND_CLASSIFIERS = [
     "probe, class token",
@@ -52,21 +53,21 @@ class Watched(NamedTuple):
 
     model: ImageClassifier
     embeddings: Tensor  # The backbone's own.
-    pooled: features.Chosen  # What `patches=False` gives.
-    final: features.Chosen
+    pooled: selection.Chosen  # What `patches=False` gives.
+    final: selection.Chosen
 
 
 def watched_fit(source: Path, backbone: str, cache: Path) -> Watched:
     seen: list[Any] = []
-    choose = features.choose
+    choose = selection.choose
 
-    def watched(pooled: Any, sets: Any, rows: Tensor, *rest: Any) -> features.Chosen:
+    def watched(pooled: Any, sets: Any, rows: Tensor, *rest: Any) -> selection.Chosen:
         blocks = dict(zip(pooled.blocks, rows.split(list(pooled.blocks.values()), 1), strict=True))
         seen.extend([blocks["mean", 4], choose(pooled, sets, rows, *rest)])
         return seen[-1]
 
     with (
-        mock.patch.object(features, "choose", watched),
+        mock.patch.object(selection, "choose", watched),
         mock.patch.object(pipeline, "evaluate", wraps=pipeline.evaluate) as evaluate,
         warnings.catch_warnings(action="ignore"),
     ):

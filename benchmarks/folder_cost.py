@@ -22,9 +22,10 @@ from torchvision.datasets import ImageFolder
 from benchmarks.images import ImageTask
 from benchmarks.tables import show
 from benchmarks.worker import peak_bytes
-from rqda_torch._photos import embedding, patch_step
-from rqda_torch._photos.defaults import BEST_BACKBONE, FAST_BACKBONE
 from rqda_torch.lightning import ImageClassifier, ImageFolderData
+from rqda_torch.photos import _embedding as embedding
+from rqda_torch.photos import _patch_step as patch_step
+from rqda_torch.photos._defaults import BEST_BACKBONE, FAST_BACKBONE
 
 _TIMED_IMAGES = {FAST_BACKBONE: 384, BEST_BACKBONE: 192}
 _FEW_IMAGES = 300

@@ -22,4 +22,4 @@ settings.load_profile("seeded")
 def _seeded_and_in_a_scratch_folder(tmp_path, monkeypatch):
     torch.manual_seed(0)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("rqda_torch._photos.cache.default_folder", lambda: tmp_path / ".cache")
+    monkeypatch.setattr("rqda_torch.photos._cache.default_folder", lambda: tmp_path / ".cache")

@@ -13,7 +13,7 @@ from helpers import ROOT
 # A module may import from those before it.
 LAYERS = [
     "_lazy", "_pickles", "exceptions", "_core", "statistics", "theory", "_core.fitting", "report",
-    "_core.base", "head", "sklearn", "_data", "_backbones", "vision", "_photos", "lightning", "_cli",
+    "_core.base", "head", "sklearn", "_data", "_backbones", "vision", "photos", "lightning", "_cli",
     "lightning.cli", "__init__",
 ]  # fmt: skip
 SOURCES = {path: ast.parse(path.read_text("utf-8")) for path in (ROOT / "rqda_torch").rglob("*.py")}
@@ -33,7 +33,7 @@ def test_imports_follow_the_layers():
                 for name in (f"{node.module}.{alias.name}" for alias in node.names):
                     assert layer_of(name) <= layer, f"{path} imports {name}"
             elif node.module.startswith("lightning"):
-                assert layer >= LAYERS.index("_photos"), f"{path} imports Lightning"
+                assert layer >= LAYERS.index("photos"), f"{path} imports Lightning"
 
 
 def test_no_module_reads_a_private_attribute_of_another():

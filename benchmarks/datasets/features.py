@@ -17,7 +17,7 @@ from transformers import AutoModel, AutoTokenizer
 from benchmarks.datasets.sources import downloaded, find
 from benchmarks.datasets.splits import first_of_each_class, is_held_out
 from benchmarks.tasks import Split
-from rqda_torch._photos.writing import replacing
+from rqda_torch.photos._writing import replacing
 
 _RESNET18, _RESNET50 = "resnet18.a1_in1k", "resnet50.a1_in1k"
 _MINILM = "sentence-transformers/all-MiniLM-L6-v2"

@@ -16,7 +16,7 @@ from torchvision.datasets import FashionMNIST
 from benchmarks.datasets.sources import find
 from benchmarks.datasets.splits import first_of_each_class, is_held_out
 from benchmarks.datasets.tasks import FASHION_CLASSES
-from rqda_torch._photos.writing import replacing
+from rqda_torch.photos._writing import replacing
 
 _TEST_SHARE = 0.4
 _COFFEE_TRAINING = {"healthy": 25, "miner": 120, "rust": 300, "phoma": 50, "cercospora": 12}  # By label.

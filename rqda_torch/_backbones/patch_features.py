@@ -15,7 +15,7 @@ _AVERAGED = 8  # Patches.
 
 
 class PatchFeatures(nn.Module):
-    """A 1 × 1 convolution and a top-k. `_photos/multiple_instance.py` learns its buffers.
+    """A 1 × 1 convolution and a top-k. `photos/_multiple_instance.py` learns its buffers.
 
     Args:
         stages: `(s,)` The stages that make up a patch, of C channels in all.

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 from typing_extensions import override
 
-from rqda_torch._photos.writing import write_checkpoint
+from rqda_torch.photos._writing import write_checkpoint
 
 
 class CommandCheckpoints(TorchCheckpointIO):

@@ -14,12 +14,12 @@ from rqda_torch._cli.overlays import OverlayWriter
 from rqda_torch._cli.parser import BaseCLI, folder_defaults
 from rqda_torch._cli.predictions import PredictionWriter
 from rqda_torch._core import progress
-from rqda_torch._photos import summary
-from rqda_torch._photos.embedding import is_spawned
-from rqda_torch._photos.signals import KeepSigterm
-from rqda_torch._photos.writing import writable
 from rqda_torch.exceptions import FitWarning, UnusedOptionWarning
 from rqda_torch.lightning.data import ImageFolderData
+from rqda_torch.photos import _summary as summary
+from rqda_torch.photos._embedding import is_spawned
+from rqda_torch.photos._signals import KeepSigterm
+from rqda_torch.photos._writing import writable
 
 
 class ConfiguredCLI(BaseCLI):

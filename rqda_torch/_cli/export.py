@@ -7,9 +7,9 @@ import yaml
 
 from rqda_torch._cli.checkpoints import read_checkpoint
 from rqda_torch._cli.operating_point import OperatingPoint
-from rqda_torch._photos.export import INPUTS
-from rqda_torch._photos.writing import writable
 from rqda_torch.lightning.module import ImageClassifier
+from rqda_torch.photos._export import INPUTS
+from rqda_torch.photos._writing import writable
 
 
 def run(words: list[str]) -> None:

@@ -14,10 +14,10 @@ from typing_extensions import override
 
 from rqda_torch._cli.arguments import Arguments, by_name
 from rqda_torch._cli.parser import TRAINER_DEFAULTS, BaseCLI, folder_defaults
-from rqda_torch._photos.writing import report_beside, writable
 from rqda_torch.exceptions import UnusedOptionWarning
 from rqda_torch.lightning.data import ImageFolderData
 from rqda_torch.lightning.module import ImageClassifier
+from rqda_torch.photos._writing import report_beside, writable
 
 # The rest are about a training loop, and a fit in closed form has none.
 _TRAINER_OPTIONS = {

@@ -7,9 +7,9 @@ from lightning.pytorch import Callback, Trainer
 from typing_extensions import override
 
 from rqda_torch._cli.arguments import by_name
-from rqda_torch._photos.operating_point import RecallTarget
 from rqda_torch.lightning._image_module import priors_by_label
 from rqda_torch.lightning.module import ImageClassifier
+from rqda_torch.photos._operating_point import RecallTarget
 
 
 @dataclass(eq=False)

@@ -11,10 +11,10 @@ from lightning.pytorch import Callback, Trainer
 from typing_extensions import override
 
 from rqda_torch._data.pixels import UnreadableImageError
-from rqda_torch._photos.heat_maps import Explainer
-from rqda_torch._photos.writing import replacing, writable
 from rqda_torch.exceptions import InputWarning
 from rqda_torch.lightning.data import ImageFolderData
+from rqda_torch.photos._heat_maps import Explainer
+from rqda_torch.photos._writing import replacing, writable
 
 _SUFFIX = ".heat.jpg"  # So that no photo is ever overwritten.
 

@@ -18,10 +18,10 @@ from rqda_torch._cli.operating_point import OperatingPoint
 from rqda_torch._core import ranks
 from rqda_torch._core.inputs import as_share
 from rqda_torch._data.files import counted
-from rqda_torch._photos import defaults as photo_defaults
 from rqda_torch.exceptions import UnusedOptionWarning
 from rqda_torch.lightning.data import ImageFolderData
 from rqda_torch.lightning.module import ImageClassifier
+from rqda_torch.photos import _defaults as photo_defaults
 
 # The callback's pass does all the work, so the training loop needs only the step that a checkpoint waits for.
 TRAINER_DEFAULTS = {

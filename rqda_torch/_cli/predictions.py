@@ -11,10 +11,10 @@ from typing_extensions import override
 from rqda_torch._backbones.folding import for_inference
 from rqda_torch._core import ranks
 from rqda_torch._data.files import counted
-from rqda_torch._photos.inference import check_coverage
-from rqda_torch._photos.predictions import Predictions
-from rqda_torch._photos.summary import shares
 from rqda_torch.lightning.data import ImageFolderData
+from rqda_torch.photos._inference import check_coverage
+from rqda_torch.photos._predictions import Predictions
+from rqda_torch.photos._summary import shares
 
 
 class PredictionWriter(Callback):

@@ -12,12 +12,13 @@ from rqda_torch._backbones import transformers_checkpoints
 from rqda_torch._backbones.patches import FitToPatches
 from rqda_torch._core.inputs import in_class_order
 from rqda_torch._data.preprocessing import Preprocessing
-from rqda_torch._photos import features, inference
 from rqda_torch.exceptions import FallbackWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._frozen import RQDAClassifierModule
 from rqda_torch.lightning._refit import batches
 from rqda_torch.lightning.data import ImageFolderData
+from rqda_torch.photos import _inference as inference
+from rqda_torch.photos import _selection as selection
 from rqda_torch.vision import PooledStages
 
 
@@ -119,7 +120,7 @@ class ImageModule(RQDAClassifierModule):
             )
             self.hparams["patches"] = False
         if isinstance(backbone, PooledStages) and backbone.patch_features is not None:
-            self.backbone, self.unfamiliar_above = features.without_patches(backbone), None
+            self.backbone, self.unfamiliar_above = selection.without_patches(backbone), None
             self.name_classes(self.class_names or [])
 
     def _head_for(self, names: Sequence[str], width: int | None = None) -> ImprovedRQDAHead:

@@ -18,18 +18,23 @@ from rqda_torch._backbones.patches import FitToPatches
 from rqda_torch._core.base import NotFittedError
 from rqda_torch._core.inputs import as_integer
 from rqda_torch._data.preprocessing import Preprocessing
-from rqda_torch._photos import cache as caching
-from rqda_torch._photos import defaults, export, features, inference, pipeline, writing
-from rqda_torch._photos.embedding import Machine
-from rqda_torch._photos.evaluation import Evaluation
-from rqda_torch._photos.notes import noting
-from rqda_torch._photos.predictions import Predictions
 from rqda_torch.exceptions import ChangedHeadWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._frozen import RQDAClassifierModule
 from rqda_torch.lightning._image_module import ImageModule
 from rqda_torch.lightning._refit import batches
 from rqda_torch.lightning.data import ImageFolderData
+from rqda_torch.photos import _cache as caching
+from rqda_torch.photos import _defaults as defaults
+from rqda_torch.photos import _export as export
+from rqda_torch.photos import _inference as inference
+from rqda_torch.photos import _pipeline as pipeline
+from rqda_torch.photos import _selection as selection
+from rqda_torch.photos import _writing as writing
+from rqda_torch.photos._embedding import Machine
+from rqda_torch.photos._evaluation import Evaluation
+from rqda_torch.photos._notes import noting
+from rqda_torch.photos._predictions import Predictions
 from rqda_torch.vision import PooledStages
 
 __all__ = ["ImageClassifier", "RQDAClassifierModule"]
@@ -205,7 +210,7 @@ class ImageClassifier(ImageModule):
         )
         self._chooses_features = False
         if isinstance(self.backbone, PooledStages):
-            stages, spreads, centres, _ = features.pooled_by(self.backbone)
+            stages, spreads, centres, _ = selection.pooled_by(self.backbone)
             self.hparams.update(stages=stages, spreads=spreads, centres=centres)
             self.hparams["patches"] = self.backbone.patch_features is not None
         errors = {

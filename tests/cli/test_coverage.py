@@ -8,10 +8,10 @@ from helpers import blobs
 from photos import SMALL, read_csv, write_photos, write_weights
 
 from rqda_torch import ImprovedRQDAHead
-from rqda_torch._photos import findings
 from rqda_torch.exceptions import CoverageWarning
 from rqda_torch.lightning import ImageClassifier
 from rqda_torch.lightning.cli import main
+from rqda_torch.photos import _findings as findings
 
 CLOSE = {"a": (100, 100, 100), "b": (102, 100, 100), "c": (100, 102, 102)}
 PREDICT = ["predict", "--ckpt_path=model.ckpt", "--images=new"]

@@ -17,9 +17,9 @@ from photos import SMALL, read_csv, write_photos, write_weights
 from PIL import Image
 
 from rqda_torch import ImprovedRQDAHead
-from rqda_torch._photos import findings
 from rqda_torch.lightning import ImageClassifier
 from rqda_torch.lightning.cli import main
+from rqda_torch.photos import _findings as findings
 
 CLOSE = {"a": (100, 100, 100), "b": (101, 100, 100), "c": (100, 101, 101)}
 

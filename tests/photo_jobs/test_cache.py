@@ -5,7 +5,7 @@ from pathlib import Path
 import platformdirs
 import pytest
 
-from rqda_torch._photos.cache import Cache, default_folder
+from rqda_torch.photos._cache import Cache, default_folder
 
 
 def fill(recipe, names):

@@ -13,9 +13,9 @@ from photos import SETTINGS, SMALL, write_weights
 from PIL import Image
 
 from rqda_torch import ImprovedRQDAHead
-from rqda_torch._photos.attribution import attribute
 from rqda_torch.lightning import ImageClassifier
 from rqda_torch.lightning.cli import main
+from rqda_torch.photos._attribution import attribute
 from rqda_torch.vision import PooledStages
 
 pytestmark = pytest.mark.filterwarnings("ignore")

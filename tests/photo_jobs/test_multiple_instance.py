@@ -11,8 +11,10 @@ from sklearn.linear_model import Ridge
 
 from rqda_torch import ImprovedRQDAHead
 from rqda_torch._backbones.patch_features import PatchFeatures
-from rqda_torch._photos import folds, multiple_instance, patch_store
-from rqda_torch._photos.patch_store import PatchLayout, PatchStore
+from rqda_torch.photos import _folds as folds
+from rqda_torch.photos import _multiple_instance as multiple_instance
+from rqda_torch.photos import _patch_store as patch_store
+from rqda_torch.photos._patch_store import PatchLayout, PatchStore
 
 LABELS = torch.tensor([0] * 90 + [1] * 30)
 

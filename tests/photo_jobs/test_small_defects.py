@@ -15,9 +15,10 @@ from photos import SETTINGS, write_defects, write_weights
 from PIL import Image
 from training import trainer
 
-from rqda_torch._photos import features, patch_step
 from rqda_torch.lightning import ImageClassifier, ImageFolderData
 from rqda_torch.lightning.cli import main
+from rqda_torch.photos import _patch_step as patch_step
+from rqda_torch.photos import _selection as selection
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -70,7 +71,7 @@ def test_the_held_out_loss_decides_and_without_groups_by_a_margin(monkeypatch, h
     def loss(head):
         return 1 + change * (head.in_features % 8 > 0)  # Only the three top responses make the width odd.
 
-    monkeypatch.setattr(features, "held_out_loss", loss)
+    monkeypatch.setattr(selection, "held_out_loss", loss)
     lines = [f"{path},{path.parent.name},{path}" for path in Path("plates").glob("*/*")]
     Path("labels.csv").write_text("\n".join(["path,label,group", *lines]))
     model = fitted("labels.csv" if has_groups else "plates", patches=None)

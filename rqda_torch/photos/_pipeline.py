@@ -14,13 +14,16 @@ from rqda_torch._data.files import counted, some
 from rqda_torch._data.items import Item, groups_of, labels_of
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._data.sources import SPLIT_NAMES, ImageSources
-from rqda_torch._photos import embedding, features, patch_step, summary
-from rqda_torch._photos.evaluation import Evaluation, evaluate
-from rqda_torch._photos.notes import noting
-from rqda_torch._photos.operating_point import RecallTarget
-from rqda_torch._photos.patch_store import PatchStore
 from rqda_torch.exceptions import FitWarning, UnreadableImagesWarning
 from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.photos import _embedding as embedding
+from rqda_torch.photos import _patch_step as patch_step
+from rqda_torch.photos import _selection as selection
+from rqda_torch.photos import _summary as summary
+from rqda_torch.photos._evaluation import Evaluation, evaluate
+from rqda_torch.photos._notes import noting
+from rqda_torch.photos._operating_point import RecallTarget
+from rqda_torch.photos._patch_store import PatchStore
 
 _log = logging.getLogger("rqda_torch")
 
@@ -49,7 +52,7 @@ def fit(job: Job, machine: embedding.Machine) -> Evaluation:
         prepare = _read_headers(job.sources, job.preprocessing)
 
     with ExitStack() as cleanup, progress.allowed(machine.shows_progress):
-        backbone, feature_sets = features.candidates(job.backbone, job.chooses_features)
+        backbone, feature_sets = selection.candidates(job.backbone, job.chooses_features)
         with noting(notes):
             store = patch_step.open_store(backbone, prepare, len(items), job.patches, machine, cleanup)
         items, rows, unreadable = _embed(backbone, job.backbone_name, prepare, items, machine, store)
@@ -63,7 +66,7 @@ def fit(job: Job, machine: embedding.Machine) -> Evaluation:
                 return job.new_head(names, rows.shape[1]).fit(rows, labels, groups=groups)
 
         with noting(notes):
-            chosen = features.choose(backbone, feature_sets, rows, len(training), fit_head)
+            chosen = selection.choose(backbone, feature_sets, rows, len(training), fit_head)
             del rows
             if store is not None:
                 chosen = patch_step.add_patches(chosen, store, labels, groups, fit_head, bool(job.patches))

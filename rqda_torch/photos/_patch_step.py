@@ -9,10 +9,13 @@ from statistics import harmonic_mean
 from torch import Tensor, nn
 
 from rqda_torch._data.preprocessing import Preprocessing
-from rqda_torch._photos import embedding, features, folds, multiple_instance
-from rqda_torch._photos.patch_store import PatchLayout, PatchStore
 from rqda_torch.exceptions import FallbackWarning
 from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.photos import _embedding as embedding
+from rqda_torch.photos import _folds as folds
+from rqda_torch.photos import _multiple_instance as multiple_instance
+from rqda_torch.photos import _selection as selection
+from rqda_torch.photos._patch_store import PatchLayout, PatchStore
 from rqda_torch.vision import PooledStages
 
 _MOST_BYTES = 8e9  # Of disk that a fit takes unasked. The cache's usual limit holds that much.
@@ -47,15 +50,15 @@ def open_store(
 
 
 def add_patches(
-    pooled: features.Chosen,
+    pooled: selection.Chosen,
     store: PatchStore,
     labels: Tensor,
     groups: list[str] | None,
     fit: Callable[[Tensor], ImprovedRQDAHead],
     is_forced: bool,
-) -> features.Chosen:
+) -> selection.Chosen:
     """`pooled` with patch features, if they are forced or lower the held-out loss; or else as it is."""
-    loss = features.held_out_loss(pooled.head)
+    loss = selection.held_out_loss(pooled.head)
     if math.isinf(loss) and not is_forced:
         return pooled
     report = pooled.head.report()
@@ -73,5 +76,5 @@ def add_patches(
     if groups is None:
         rows = [entry.effective_rows for entry in report.classes if entry.effective_rows]
         loss -= _MARGIN_WITHOUT_GROUPS / (len(rows) * harmonic_mean(rows))
-    patched = features.with_patches(pooled, learnt, len(labels), fit)
-    return patched if is_forced or features.held_out_loss(patched.head) < loss else pooled
+    patched = selection.with_patches(pooled, learnt, len(labels), fit)
+    return patched if is_forced or selection.held_out_loss(patched.head) < loss else pooled

@@ -19,10 +19,10 @@ from rqda_torch._data.images import IGNORED, Images, Source
 from rqda_torch._data.layout import Layout
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._data.survey import Survey
-from rqda_torch._photos.heat_maps import Explainer, HeatMaps
-from rqda_torch._photos.predictions import Predictions
 from rqda_torch.exceptions import UnreadableImagesWarning
 from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.photos._heat_maps import Explainer, HeatMaps
+from rqda_torch.photos._predictions import Predictions
 
 _ARRAYS = {("uint8", (3,)), ("uint8", (4,)), ("uint8", ()), ("uint16", ())}  # RGB, RGBA and grey.
 _WORTH_A_FAST_COPY = 64  # Images. For fewer, making the copy takes longer than it saves.

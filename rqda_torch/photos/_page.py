@@ -12,10 +12,10 @@ from PIL import Image
 from rqda_torch._data import pixels
 from rqda_torch._data.files import counted
 from rqda_torch._data.items import Item
-from rqda_torch._photos import summary
-from rqda_torch._photos.findings import Findings
-from rqda_torch._photos.heat_maps import Explainer
-from rqda_torch._photos.inference import Model
+from rqda_torch.photos import _summary as summary
+from rqda_torch.photos._findings import Findings
+from rqda_torch.photos._heat_maps import Explainer
+from rqda_torch.photos._inference import Model
 from rqda_torch.report import FitReport
 
 MOST_PROBLEMS = 20
@@ -33,7 +33,7 @@ def render(
     model: Model,
 ) -> str:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("rqda_torch._photos", "."),
+        loader=jinja2.PackageLoader("rqda_torch.photos", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

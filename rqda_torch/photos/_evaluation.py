@@ -8,11 +8,13 @@ from torch import Tensor
 
 from rqda_torch._data.items import Item, groups_of, labels_of
 from rqda_torch._data.preprocessing import Preprocessing
-from rqda_torch._photos import findings, page, summary
-from rqda_torch._photos.features import Chosen
-from rqda_torch._photos.inference import Model
-from rqda_torch._photos.summary import Measurement
 from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.photos import _findings as findings
+from rqda_torch.photos import _page as page
+from rqda_torch.photos import _summary as summary
+from rqda_torch.photos._inference import Model
+from rqda_torch.photos._selection import Chosen
+from rqda_torch.photos._summary import Measurement
 from rqda_torch.report import FitReport
 
 

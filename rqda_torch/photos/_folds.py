@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rqda_torch._photos import neighbours
+from rqda_torch.photos import _neighbours as neighbours
 
 FOLDS = 4
 

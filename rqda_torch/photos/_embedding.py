@@ -22,9 +22,9 @@ from rqda_torch._core import progress, ranks
 from rqda_torch._data.images import IGNORED, Images
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._data.survey import content_digest
-from rqda_torch._photos.cache import Cache
-from rqda_torch._photos.patch_store import PatchStore, records_of
-from rqda_torch._photos.signals import KeepSigterm, keeping_ctrl_c
+from rqda_torch.photos._cache import Cache
+from rqda_torch.photos._patch_store import PatchStore, records_of
+from rqda_torch.photos._signals import KeepSigterm, keeping_ctrl_c
 
 _REVISION = 1  # Raise it if the same file and settings come to give other features.
 _LIBRARIES = ("torch", "torchvision", "pillow", "timm", "transformers")

@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from rqda_torch._data import pixels
 from rqda_torch._data.images import Images, Source
 from rqda_torch._data.preprocessing import Preprocessing
-from rqda_torch._photos.attribution import attribute
 from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.photos._attribution import attribute
 from rqda_torch.vision import PooledStages
 
 _STOPS = (0.15, 0.35, 0.7, 1.0)  # Shares of the greatest heat, and the colour and the opacity at each.

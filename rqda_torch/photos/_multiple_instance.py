@@ -13,8 +13,8 @@ from torch import Tensor
 
 from rqda_torch._backbones.patch_features import TOP_COUNTS, PatchFeatures, describe
 from rqda_torch._core import progress
-from rqda_torch._photos.folds import FOLDS, assign
-from rqda_torch._photos.patch_store import PatchStore
+from rqda_torch.photos._folds import FOLDS, assign
+from rqda_torch.photos._patch_store import PatchStore
 
 _ROUNDS = 6
 _PICKED = 4  # Patches of an image. With fewer, a direction fits noise.

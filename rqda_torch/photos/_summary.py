@@ -13,9 +13,9 @@ from rqda_torch._core.recall import wilson_interval
 from rqda_torch._data.files import counted
 from rqda_torch._data.items import Item, groups_of
 from rqda_torch._data.preprocessing import LARGEST_SIZE
-from rqda_torch._photos.predictions import Predictions
 from rqda_torch.exceptions import EstimateGapWarning, ImageSizeWarning, RQDAWarning
 from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.photos._predictions import Predictions
 from rqda_torch.report import FitReport
 
 _MOST_CLASSES = 30

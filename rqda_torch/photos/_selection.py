@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from rqda_torch._photos.multiple_instance import Learnt
 from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.photos._multiple_instance import Learnt
 from rqda_torch.vision import PooledStages
 
 

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 
 from rqda_torch._backbones.resampling import Resample
 from rqda_torch._data.preprocessing import Preprocessing
-from rqda_torch._photos.inference import Model, classify
-from rqda_torch._photos.writing import replacing
 from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.photos._inference import Model, classify
+from rqda_torch.photos._writing import replacing
 
 INPUTS = ("float32", "uint8")
 _TOLERANCE = 1e-2  # Of a probability.

@@ -1,1 +1,0 @@
-"""From labelled photos to a fitted model and its report. `pipeline.fit` lists the steps."""
