@@ -13,7 +13,7 @@ from sklearn.model_selection import StratifiedGroupKFold
 from benchmarks.folder import watched_fit
 from benchmarks.peers import balanced_error
 from benchmarks.tables import show
-from rqda_torch._data.items import Item
+from rqda_torch._data.layout import Item
 from rqda_torch.lightning import ImageClassifier, ImageFolderData
 from rqda_torch.photos._defaults import BEST_BACKBONE, FAST_BACKBONE
 

@@ -20,7 +20,7 @@ from benchmarks.images import ImageTask
 from benchmarks.peers import PEERS, PROBE, balanced_error, class_means
 from benchmarks.tables import show
 from rqda_torch import ImprovedRQDAHead
-from rqda_torch._data.items import groups_of, labels_of
+from rqda_torch._data.layout import groups_of, labels_of
 from rqda_torch.lightning import ImageClassifier, ImageFolderData
 from rqda_torch.photos import _pipeline as pipeline
 from rqda_torch.photos import _selection as selection

@@ -12,15 +12,14 @@ from rqda_torch._core import inputs
 from rqda_torch._core.base import QuadraticHead
 from rqda_torch._core.caveats import estimate_caveats
 from rqda_torch._core.decisions import prevalence
-from rqda_torch._core.decisions.label_issues import rank_label_issues
+from rqda_torch._core.decisions.held_out import rank_label_issues
 from rqda_torch._core.decisions.prediction_sets import PredictionSets
 from rqda_torch._core.decisions.prevalence import Prevalence
 from rqda_torch._core.devices import no_autocast, plain_tensors
-from rqda_torch._core.error_estimators import HeldOutEstimator
+from rqda_torch._core.error_estimators import HeldOutEstimator, allowed_misses
 from rqda_torch._core.fit import Fit, Source
 from rqda_torch._core.fitting import rescoring
 from rqda_torch._core.fitting.calibration.validation import recalibrate
-from rqda_torch._core.recall import allowed_misses
 from rqda_torch._core.scorer import NEVER
 from rqda_torch._core.statistics.hashes import content_hash
 from rqda_torch.exceptions import CoverageWarning, LearntRowsWarning, RecallWarning

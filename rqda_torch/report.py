@@ -9,9 +9,8 @@ import torch
 
 from rqda_torch._core import plots
 from rqda_torch._core.caveats import fit_caveats
-from rqda_torch._core.error_estimators import HeldOutEstimator
+from rqda_torch._core.error_estimators import HeldOutEstimator, wilson_interval
 from rqda_torch._core.fit import Fit, Source
-from rqda_torch._core.recall import wilson_interval
 from rqda_torch.exceptions import FitWarning, GaussianEstimateWarning
 
 if TYPE_CHECKING:

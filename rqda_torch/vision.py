@@ -9,8 +9,7 @@ from torch import Tensor, nn
 from rqda_torch._backbones import loading
 from rqda_torch._backbones import stages as extraction
 from rqda_torch._backbones.patch_features import PatchFeatures, as_patches
-from rqda_torch._backbones.patches import FitToPatches
-from rqda_torch._backbones.stages import FLIPPED_AXES
+from rqda_torch._backbones.stages import FLIPPED_AXES, FitToPatches
 from rqda_torch._backbones.transformers_stages import TransformersStages, image_encoder
 from rqda_torch._core.devices import float64_device
 from rqda_torch._data.preprocessing import Preprocessing

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from scipy.stats import binom, binomtest
 from sklearn.metrics import roc_auc_score
 
-from rqda_torch._core.recall import allowed_misses, wilson_interval
+from rqda_torch._core.error_estimators import allowed_misses, wilson_interval
 
 
 def draws(count, rare=60):

@@ -8,6 +8,7 @@ blocks.
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
@@ -15,14 +16,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torchvision.models.feature_extraction import create_feature_extractor, get_graph_node_names
 
-from rqda_torch._backbones.patches import Patch, patch_size
-
 STAGES = 4
 FLIPPED_AXES = {"mirror": 3, "flip": 2}  # Of a batch of images or maps, by view.
 _WIDENING = 128  # Pixels: more than any network's stride, so that every map gets wider.
 MOST_PREFIX_TOKENS = 16  # Class, distillation and register tokens.
 
 Layout = Literal["channels first", "channels last"] | tuple[int, int]  # Of a map, or the grid of some tokens.
+Patch = tuple[int, int]  # Height and width, in pixels.
 
 
 def extractor(network: nn.Module, probe: Tensor) -> nn.Module:
@@ -180,3 +180,38 @@ def as_map(output: Tensor, layout: Layout) -> Tensor:
     if isinstance(layout, tuple):
         return output[:, -layout[0] * layout[1] :].transpose(1, 2).unflatten(2, layout)
     return output.permute(0, 3, 1, 2) if layout == "channels last" else output
+
+
+def patch_size(network: nn.Module) -> Patch:
+    """The kernel of the first convolution if it tiles the image without overlap, as a ViT's does; else 1."""
+    first = next((module for module in network.modules() if isinstance(module, nn.Conv2d)), None)
+    if first is None or first.in_channels != 3 or first.kernel_size != first.stride:
+        return 1, 1
+    return first.kernel_size[0], first.kernel_size[1]
+
+
+@dataclass
+class FitToPatches:
+    """Shrinks images to a whole number of patches, so that the network sees the pixels beyond the last."""
+
+    patch: Patch
+    pads: bool  # Back to the size that they had, for a network that insists on it.
+    is_on: bool = True
+
+    @classmethod
+    def of(cls, network: nn.Module) -> "FitToPatches":
+        embedding = getattr(network, "patch_embed", None)  # timm's
+        is_strict = getattr(embedding, "img_size", None) and getattr(embedding, "strict_img_size", True)
+        return cls(patch_size(network), bool(is_strict))
+
+    def __call__(self, images: Tensor) -> Tensor:
+        height, width = images.shape[-2:]
+        below, right = height % self.patch[0], width % self.patch[1]
+        if not (self.is_on and (below or right) and below < height and right < width):
+            return images
+        shrunk = F.interpolate(images, (height - below, width - right), mode="bilinear")
+        return F.pad(shrunk, (0, right, 0, below)) if self.pads else shrunk
+
+    def as_pre_hook(self, _: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        """Unlike a wrapper, a hook leaves the names in a `state_dict` as they are."""
+        return self(inputs[0]), *inputs[1:]

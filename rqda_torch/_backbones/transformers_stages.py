@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rqda_torch._backbones.patches import FitToPatches, patch_size
-from rqda_torch._backbones.stages import STAGES, as_map, quarters, token_grid
+from rqda_torch._backbones.stages import STAGES, FitToPatches, as_map, patch_size, quarters, token_grid
 
 _FINAL_NORMS = ("layernorm", "post_layernorm", "norm")
 

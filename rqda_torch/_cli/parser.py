@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NoReturn
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from typing_extensions import override
 
-from rqda_torch._backbones import transformers_checkpoints
+from rqda_torch._backbones import transformers_models
 from rqda_torch._cli import configs
 from rqda_torch._cli.arguments import Arguments
 from rqda_torch._cli.checkpoints import CommandCheckpoints, read_checkpoint
@@ -195,7 +195,7 @@ class BaseCLI(LightningCLI):
         """Give the model the backbone weights of the checkpoint that fit starts from, if there is one."""
         if self.checkpoint is None:
             return
-        transformers_checkpoints.rename_weights(self.model, self.checkpoint)
+        transformers_models.rename_weights(self.model, self.checkpoint)
         saved, own = self.checkpoint["state_dict"], self.model.backbone.state_dict()
         if "backbone.patch_features.stages" in saved:  # They are learnt anew, and their scales come last.
             saved = saved | {"backbone.scales": saved["backbone.scales"][: len(own["scales"])]}

@@ -7,9 +7,51 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from rqda_torch._core.dependence import Dependence
-from rqda_torch._core.distances import Rule
 from rqda_torch._core.error_estimators import Determinants, GaussianEstimator, HeldOutEstimator
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """Each field is `(K,)`, over the classes that had rows. All are finite, since they are saved."""
+
+    related: Tensor  # bool: whether the fit found related rows by itself
+    real_rows: Tensor  # int64: the rows that span a class with synthetic rows; else 0
+    blocked: Tensor  # bool: whether rows were left out together with their near neighbours
+    thresholds: Tensor  # in such a class, the similarity above which rows are near neighbours
+    thinned: Tensor  # bool: whether the class was fitted to only some of its rows
+    naive_errors: Tensor  # estimated with equal priors, as if the rows were independent; -1 if unknown
+
+    @classmethod
+    def none(cls, like: Tensor) -> "Dependence":
+        """For independent rows. `like` is any float64 tensor `(K,)`."""
+        zeros = torch.zeros_like(like)
+        return cls(zeros.bool(), zeros.long(), zeros.bool(), zeros, zeros.bool(), zeros - 1)
+
+    @property
+    def is_recorded(self) -> bool:
+        """False for related rows in a head of format 2, which did not keep what it did about them."""
+        return bool((self.related == (self.blocked | (self.real_rows > 0))).all())
+
+
+@dataclass(frozen=True)
+class Rule:
+    """With z = (x - centre) * unit, y = whitening * (axes @ z) and v = y - means[k]:
+
+        q_k = scales_k (outside + |factors_k v|²)               if complete[k]
+        q_k = scales_k (outside + |v|² - |factors_k v|²)        otherwise
+
+    `outside` is the squared length of z outside the axes.
+    """
+
+    centre: Tensor  # (p,)
+    unit: Tensor  # (p,)
+    axes: Tensor  # (d, p), orthonormal
+    whitening: Tensor  # (d,)
+    means: Tensor  # (K, d)
+    ranks: Tensor  # (K,): rows of `factors` that belong to each class
+    factors: Tensor  # (Σ ranks, d); float32 if they were cut
+    complete: Tensor  # (K,), bool
+    scales: Tensor  # (K,)
 
 
 class Source(IntEnum):

@@ -8,8 +8,7 @@ from pathlib import Path
 from rqda_torch._data import conventions, folder_tables, folders, labels_file, tables
 from rqda_torch._data.columns import Columns
 from rqda_torch._data.files import counted, find_files, is_image, keep_images, relative, some, walk
-from rqda_torch._data.items import Item
-from rqda_torch._data.layout import Layout, flag, matched
+from rqda_torch._data.layout import Item, Layout, flag, matched
 from rqda_torch._data.locating import Locator
 from rqda_torch.exceptions import InferredLabelsWarning
 

@@ -9,8 +9,7 @@ from rqda_torch._data import conventions, labels_file, tables
 from rqda_torch._data.columns import Columns
 from rqda_torch._data.files import counted, some
 from rqda_torch._data.folders import Reading
-from rqda_torch._data.items import Item
-from rqda_torch._data.layout import Layout, flag
+from rqda_torch._data.layout import Item, Layout, flag
 from rqda_torch._data.locating import Locator
 from rqda_torch.exceptions import InferredLabelsWarning
 

@@ -7,8 +7,7 @@ from pathlib import Path
 
 from rqda_torch._data.conventions import SPLITS, split_of
 from rqda_torch._data.files import counted, is_visible, relative, some
-from rqda_torch._data.items import Item
-from rqda_torch._data.layout import flag, matched
+from rqda_torch._data.layout import Item, flag, matched
 from rqda_torch._data.text import composed
 from rqda_torch.exceptions import InferredLabelsWarning, SkippedInputWarning
 

@@ -10,8 +10,7 @@ from rqda_torch._data import tables
 from rqda_torch._data.columns import Columns, is_one
 from rqda_torch._data.conventions import HEADINGS, NO_VALUE, plain, split_of
 from rqda_torch._data.files import counted, some
-from rqda_torch._data.items import Item
-from rqda_torch._data.layout import Layout, flag
+from rqda_torch._data.layout import Item, Layout, flag
 from rqda_torch._data.locating import Locator
 from rqda_torch._data.tables import Table
 from rqda_torch._data.text import composed

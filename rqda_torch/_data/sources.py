@@ -7,8 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from rqda_torch._data import catalogue, survey
-from rqda_torch._data.items import Item
-from rqda_torch._data.layout import Layout
+from rqda_torch._data.layout import Item, Layout
 from rqda_torch.exceptions import SkippedInputWarning
 
 SPLIT_NAMES = ("train", "val", "test")

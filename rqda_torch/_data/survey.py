@@ -13,7 +13,7 @@ from typing import TypeVar
 
 from rqda_torch._data import conventions, pixels
 from rqda_torch._data.files import counted, some
-from rqda_torch._data.items import Item
+from rqda_torch._data.layout import Item
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.exceptions import ImageContentWarning
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from typing_extensions import override
 
-from rqda_torch._backbones import transformers_checkpoints
-from rqda_torch._backbones.patches import FitToPatches
+from rqda_torch._backbones import transformers_models
+from rqda_torch._backbones.stages import FitToPatches
 from rqda_torch._core.inputs import in_class_order
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.exceptions import FallbackWarning
@@ -69,7 +69,7 @@ class ImageModule(RQDAClassifierModule):
         found = {"class_names": self.class_names, "preprocessing": asdict(self.preprocessing)}
         checkpoint["hyper_parameters"] = settings | found | {"weights": None, "pretrained": False}
         checkpoint["unfamiliar_above"] = self.unfamiliar_above
-        transformers_checkpoints.describe(self, checkpoint)
+        transformers_models.describe(self, checkpoint)
 
     @override
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -83,7 +83,7 @@ class ImageModule(RQDAClassifierModule):
             )
         self.preprocessing = Preprocessing(**checkpoint["hyper_parameters"]["preprocessing"])
         self.unfamiliar_above = checkpoint.get("unfamiliar_above")
-        transformers_checkpoints.rename_weights(self, checkpoint)
+        transformers_models.rename_weights(self, checkpoint)
 
     @override
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:

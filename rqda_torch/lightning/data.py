@@ -15,8 +15,7 @@ from rqda_torch._core.inputs import as_integer
 from rqda_torch._data import catalogue
 from rqda_torch._data.files import Patterns
 from rqda_torch._data.images import Images
-from rqda_torch._data.items import groups_of, labels_of
-from rqda_torch._data.layout import Layout
+from rqda_torch._data.layout import Layout, groups_of, labels_of
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._data.sources import ImageSources
 

@@ -14,7 +14,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
 from rqda_torch._backbones import loading
-from rqda_torch._backbones.patches import FitToPatches
+from rqda_torch._backbones.stages import FitToPatches
 from rqda_torch._core.base import NotFittedError
 from rqda_torch._core.inputs import as_integer
 from rqda_torch._data.preprocessing import Preprocessing

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from rqda_torch._data.items import Item, groups_of, labels_of
+from rqda_torch._data.layout import Item, groups_of, labels_of
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.photos import _findings as findings

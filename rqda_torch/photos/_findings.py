@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rqda_torch._core.decisions.label_issues import rank_label_issues
-from rqda_torch._data.items import Item
+from rqda_torch._core.decisions.held_out import rank_label_issues
+from rqda_torch._data.layout import Item
 from rqda_torch.head import ImprovedRQDAHead
-from rqda_torch.photos import _neighbours as neighbours
+from rqda_torch.photos import _folds as neighbours
 
 FALSE_ALARMS = 0.01
 _EXAMPLES, _EXAMPLE_CLASSES = 3, 10  # Right images and wrong ones of a class; and the rarest classes shown.

@@ -1,12 +1,12 @@
-"""Stratified folds that keep related images together."""
+"""Nearest neighbours of embeddings, and stratified folds that keep related images together."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rqda_torch.photos import _neighbours as neighbours
-
 FOLDS = 4
+_SKETCH_WIDTH = 256
+_BLOCK_ROWS = 256
 
 
 def group_ids(groups: list[str] | None, features: Tensor, are_related: bool = False) -> Tensor:
@@ -37,7 +37,7 @@ def assign(labels: Tensor, ids: Tensor) -> Tensor:
 
 
 def _join_nearest(rows: Tensor) -> Tensor:
-    return _components(neighbours.nearest(rows, 1)[1][:, 0])
+    return _components(nearest(rows, 1)[1][:, 0])
 
 
 def _components(links: Tensor) -> Tensor:
@@ -46,3 +46,19 @@ def _components(links: Tensor) -> Tensor:
     while not torch.equal(ids, ids[links]):
         ids = torch.minimum(ids, ids[links]).scatter_reduce(0, links, ids, "amin")
     return ids.unique(return_inverse=True)[1]
+
+
+def nearest(features: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The squared distances and the indices, `(n, count)`, of each row's nearest other rows.
+
+    They are found in a random projection, which keeps distances and is quick.
+    """
+    mixing = torch.randn(features.shape[1], _SKETCH_WIDTH, generator=torch.Generator().manual_seed(0))
+    mean, mixing = features.mean(0), mixing.to(features)
+    sketch = torch.cat([(block - mean) @ mixing for block in features.split(_BLOCK_ROWS)])
+    found = [
+        torch.cdist(sketch[rows], sketch).scatter_(1, rows[:, None], torch.inf).topk(count, largest=False)
+        for rows in torch.arange(len(sketch)).split(_BLOCK_ROWS)
+    ]
+    distances, indices = map(torch.cat, zip(*found, strict=True))
+    return distances.square_(), indices

@@ -11,7 +11,7 @@ from PIL import Image
 
 from rqda_torch._data import pixels
 from rqda_torch._data.files import counted
-from rqda_torch._data.items import Item
+from rqda_torch._data.layout import Item
 from rqda_torch.photos import _summary as summary
 from rqda_torch.photos._findings import Findings
 from rqda_torch.photos._heat_maps import Explainer

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from rqda_torch._core import progress
 from rqda_torch._data.files import counted, some
-from rqda_torch._data.items import Item, groups_of, labels_of
+from rqda_torch._data.layout import Item, groups_of, labels_of
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._data.sources import SPLIT_NAMES, ImageSources
 from rqda_torch.exceptions import FitWarning, UnreadableImagesWarning

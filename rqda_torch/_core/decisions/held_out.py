@@ -55,3 +55,15 @@ def leading_classes(logits: Tensor) -> tuple[Tensor, Tensor]:
     """
     values, columns = logits.topk(logits.shape[1] if logits.shape[1] < KEPT_CLASSES else _LEADING_CLASSES)
     return values, columns
+
+
+def rank_label_issues(logits: Tensor, labels: Tensor) -> Tensor:
+    """The rows that another class wins, ranked by the probability of their label, the lowest first.
+
+    This is confident learning (Northcutt et al., 2021). `logits` `(n, K)` are held-out, and have the sizes of
+    the classes as their priors. With equal priors, the ordinary mistakes of a large class would crowd out the
+    wrong labels. A row with NaN is left out.
+    """
+    own = logits.log_softmax(1).gather(1, labels[:, None])[:, 0]
+    rows = ((logits.argmax(1) != labels) & ~own.isnan()).nonzero()[:, 0]
+    return rows[own[rows].argsort(stable=True)]

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from rqda_torch._core.batching import per_array, sum_by
 from rqda_torch._core.decisions.held_out import HeldOutScores, leading_classes
-from rqda_torch._core.recall import Z_95
+from rqda_torch._core.error_estimators import Z_95
 
 _Array = TypeVar("_Array")
 

@@ -1,23 +1,23 @@
 """The steps of a fit, in order."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from rqda_torch._core.dependence import Dependence
+from rqda_torch._core.caveats import fit_caveats
 from rqda_torch._core.error_estimators import LEAST_PRIOR, HeldOutEstimator
-from rqda_torch._core.fit import Fit, Source
-from rqda_torch._core.fitting import diagnostics
+from rqda_torch._core.fit import Dependence, Fit, Source
 from rqda_torch._core.fitting.covariance.pooled import PooledBasis, pooled_basis
 from rqda_torch._core.fitting.dependence import blocks, synthetic
-from rqda_torch._core.fitting.factors import build_rule
-from rqda_torch._core.fitting.gaussian import improved, standard
+from rqda_torch._core.fitting.gaussian import improved
 from rqda_torch._core.fitting.memory import require_memory
 from rqda_torch._core.fitting.selection import search
 from rqda_torch._core.fitting.training_set import TrainingSet
-from rqda_torch._core.fitting.tuning import Tuning
+from rqda_torch._core.fitting.tuning import Tuning, build_rule
 from rqda_torch._core.progress import timed_fit
+from rqda_torch.exceptions import IgnoredGroupsWarning
 from rqda_torch.statistics import ClassStatistics
 
 # Synthetic rows bring a class's naive error near 0, so classes above this are spared the rank test.
@@ -41,7 +41,7 @@ class Settings:
 def fit(statistics: ClassStatistics, settings: Settings) -> Fit:
     """The fit of the estimator that `settings` name. It warns of all that makes its estimates doubtful."""
     counts, data = statistics.counts, TrainingSet.of(statistics.summary())
-    diagnostics.check_classes(data, settings.estimator)
+    check_classes(data, settings.estimator)
     require_memory(data.classes.sizes, data.width, settings.estimator, settings.max_rank, counts.device)
     priors = class_priors(settings.priors, counts)
     if settings.estimator == "loo":
@@ -50,7 +50,7 @@ def fit(statistics: ClassStatistics, settings: Settings) -> Fit:
         basis, tuning = _fit_gaussian(data, settings, priors)
         dependence = Dependence.none(priors)
     result = _assemble(basis, tuning, settings.estimator, counts, priors, dependence)
-    diagnostics.warn_about(result, data)
+    warn_about(result, data)
     return result
 
 
@@ -131,7 +131,7 @@ def _fit_gaussian(data: TrainingSet, settings: Settings, priors: Tensor) -> tupl
     basis = pooled_basis(data, data.counts)
     gamma = _in_basis(settings.gamma, basis)
     if settings.estimator == "standard":
-        return basis, standard.tune(basis, 1.0 if gamma is None else gamma)
+        return basis, improved.tune_standard(basis, 1.0 if gamma is None else gamma)
     return basis, improved.tune(basis, gamma, priors, settings.max_rank, settings.estimator == "paper")
 
 
@@ -164,3 +164,28 @@ def _assemble(
         rank=torch.tensor(tuning.rank or 0, device=device),
         source=torch.tensor(Source.TRAINING.value, device=device),
     )
+
+
+def check_classes(data: TrainingSet, estimator: str) -> None:
+    if not len(data.labels):
+        raise ValueError(
+            "there are no rows to fit: the data are empty or ignored, or every sample_weight is zero"
+        )
+    if len(data.labels) == 1:
+        raise ValueError(
+            f"the data hold only one class: all labels are {int(data.labels)}. "
+            "A fit needs at least two classes"
+        )
+    if estimator != "loo" and (lone := data.labels[data.classes.lengths == 1].tolist()):
+        others = f" (so do {len(lone) - 1} more: {lone[1:20]})" if lone[1:] else ""
+        raise ValueError(
+            f"class {lone[0]} has only one distinct row{others}, and the {estimator!r} estimator needs two "
+            'to estimate a covariance. Add rows, or use ImprovedRQDAHead with estimator="loo"'
+        )
+
+
+def warn_about(fit: Fit, data: TrainingSet) -> None:
+    for caveat in fit_caveats(fit, range(len(fit.counts))):
+        warnings.warn(caveat, stacklevel=2)
+    if fit.estimator != "loo" and data.group_hashes.any():
+        warnings.warn(IgnoredGroupsWarning(fit.estimator), stacklevel=2)

@@ -6,10 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rqda_torch._core.dependence import Dependence
-from rqda_torch._core.distances import Rule
 from rqda_torch._core.error_estimators import Determinants, GaussianEstimator, HeldOutEstimator
-from rqda_torch._core.fit import Fit
+from rqda_torch._core.fit import Dependence, Fit, Rule
 
 ESTIMATORS = ("loo", "rmt", "paper", "standard")  # A state names its estimator by position.
 

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.batching import per_array, take
-from rqda_torch._core.fitting.covariance.eigen import root_eigh
 from rqda_torch._core.fitting.training_set import CACHED_VALUES, TrainingSet
 from rqda_torch._core.progress import track
-from rqda_torch._core.statistics.moments import add_upper_gram
+from rqda_torch._core.statistics.moments import add_upper_gram, root_eigh
 
 TOO_FEW_TO_TUNE = 3  # Independent rows. Leaving out one of so few changes the class too much to judge by.
 _OTHER_UNITS = 100  # A column's variance over the upper quartile. Pretrained features reach about 20.

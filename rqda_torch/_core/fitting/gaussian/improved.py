@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.batching import MOST_VALUES, per_array
-from rqda_torch._core.error_estimators import GaussianEstimator
-from rqda_torch._core.fitting.covariance.gammas import class_gammas
+from rqda_torch._core.error_estimators import Determinants, GaussianEstimator
 from rqda_torch._core.fitting.covariance.pooled import PooledBasis
-from rqda_torch._core.fitting.covariance.spectra import Spectra, decompose
+from rqda_torch._core.fitting.covariance.spectra import Spectra, class_gammas, decompose
 from rqda_torch._core.fitting.gaussian.pair_moments import pair_moments
 from rqda_torch._core.fitting.tuning import Candidates, Tuning
 
@@ -65,3 +64,15 @@ def _restoring_scales(basis: PooledBasis, spectra: list[Spectra], gammas: Tensor
         total = basis.eigenvalues.sum() - own.sum(1)
         scales[index] = (total - removed.sum(1)) / (total - removed[:, :rank].sum(1))
     return scales.nan_to_num(1.0).clamp(1e-6, 1)
+
+
+def tune_standard(basis: PooledBasis, gamma: float) -> Tuning:
+    """Regularized QDA (Friedman, 1989), the paper's baseline: one γ, and the log-determinant as the bias."""
+    spectra, ones = list(decompose(basis, 0.0, "decomposing")), torch.ones_like(basis.shares)
+    offsets = torch.empty_like(ones)
+    for batch, eigenvalues, _ in spectra:
+        offsets[batch.ids] = -(gamma * eigenvalues).log1p().sum(1) / 2
+    inverse_temperature = ones.new_tensor(basis.variance / 2)
+    return Tuning(
+        0.0, spectra, gamma * ones, inverse_temperature, Determinants(offsets), Candidates.none(ones), ones
+    )

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.batching import per_array
-from rqda_torch._core.fitting.covariance.gammas import deltas
 from rqda_torch._core.fitting.covariance.pooled import PooledBasis
-from rqda_torch._core.fitting.covariance.spectra import Spectra
+from rqda_torch._core.fitting.covariance.spectra import Spectra, deltas
 from rqda_torch._core.progress import track
 
 

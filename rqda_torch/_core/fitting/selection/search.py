@@ -8,15 +8,12 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.error_estimators import HeldOutEstimator
-from rqda_torch._core.fitting.covariance.gammas import class_gammas
 from rqda_torch._core.fitting.covariance.pooled import TOO_FEW_TO_TUNE, PooledBasis
-from rqda_torch._core.fitting.covariance.spectra import Spectra, decompose, highest_ranks
+from rqda_torch._core.fitting.covariance.spectra import Spectra, class_gammas, decompose, highest_ranks
 from rqda_torch._core.fitting.loo import truncation
 from rqda_torch._core.fitting.loo.sampled_classes import sample_classes
-from rqda_torch._core.fitting.loo.scored_rows import ScoredRows, choose_rows
-from rqda_torch._core.fitting.loo.scores import ScoreTables, pooled_scores
-from rqda_torch._core.fitting.loo.tiny_classes import TinyClasses
-from rqda_torch._core.fitting.selection import nearest_mean
+from rqda_torch._core.fitting.loo.scored_rows import ScoredRows, choose_rows, evenly_spaced
+from rqda_torch._core.fitting.loo.scores import ScoreTables, TinyClasses, pooled_scores
 from rqda_torch._core.fitting.selection.candidates import Comparison
 from rqda_torch._core.fitting.tuning import Candidates, Tuning
 
@@ -24,6 +21,10 @@ from rqda_torch._core.fitting.tuning import Candidates, Tuning
 _POOLINGS = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0, 1e4)  # κ s
 _RATIOS = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # γ₀ / κ
 _TOO_FEW_TO_SEE = 10  # Rows a class, below which a real signal often fails to show.
+# For the nearest class mean:
+_UNTUNED_POOLING = 0.1  # κ s. More whitening would trust a covariance of very few rows.
+_PROBES = 256  # Classes whose distance from the next is measured.
+_LOGITS_APART = 5.0  # Between neighbouring means. It keeps the probabilities of new rows modest.
 
 
 def tune(
@@ -32,7 +33,7 @@ def tune(
     """The best rule. A `gamma` or `given_pooling` of None is searched for."""
     data = basis.data
     if (gamma is None and max(data.classes.sizes) <= TOO_FEW_TO_TUNE) or not data.can_hold_out.any():
-        return nearest_mean.tune(basis, given_pooling)
+        return _nearest_mean(basis, given_pooling)
     scored = ScoredRows.of(basis, choose_rows(basis))
     if given_pooling is None:
         pooling, tried, guess = _choose_pooling(basis, scored)
@@ -48,7 +49,7 @@ def tune(
     best = chosen = int((comparison.weights(scores).cumsum(0) < 0.5).sum())  # The weighted median.
     voters = (~basis.is_stray).sum()
     if scores.inverse_temperatures[best] == 0 and comparison.effective_size < _TOO_FEW_TO_SEE * voters:
-        return nearest_mean.tune(basis, given_pooling)
+        return _nearest_mean(basis, given_pooling)
 
     (by_rank, scales), option = tables.truncated(best), len(ranks.options) - 1
     if ranks.truncated and grid[best] > 0:
@@ -111,3 +112,19 @@ def _error_estimator(
     )
     # Nothing of a class of one row or one group was held out, so its recall is that of a guess.
     return replace(estimator, doubt=estimator.doubt.masked_fill(basis.effective_sizes <= 1, 1))
+
+
+def _nearest_mean(basis: PooledBasis, pooling: float | None) -> Tuning:
+    """The nearest class mean, lightly whitened: the rule when rows are too few to tune on. No estimate."""
+    pooling = _UNTUNED_POOLING if pooling is None else pooling
+    whitening, zeros = basis.whitening(pooling), torch.zeros_like(basis.shares)
+    means = basis.means * whitening
+    probes = means[evenly_spaced(means.norm(dim=1), _PROBES)]
+    _, to_next = torch.cdist(probes, means).topk(2, largest=False).values.T
+    apart = to_next.quantile(0.5)
+    inverse_temperature = torch.where(apart > 1e-9, _LOGITS_APART / apart, 0)
+    # The noise in the mean of n rows adds 1 / n of a row's squared length to every q.
+    expected = (basis.eigenvalues @ whitening.square() * (1 + 1 / basis.effective_sizes)).sqrt()
+    error_estimator = HeldOutEstimator.none(inverse_temperature * (expected - expected.mean()))
+    candidates = Candidates(*zeros.new_tensor([[pooling], [0], [torch.nan], [torch.nan]]))
+    return Tuning(pooling, [], zeros, inverse_temperature, error_estimator, candidates, zeros + 1)
