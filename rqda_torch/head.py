@@ -1,6 +1,5 @@
 """The classifier heads."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -20,6 +19,7 @@ from rqda_torch._core.error_estimators import HeldOutEstimator, allowed_misses
 from rqda_torch._core.fit import Fit, Source
 from rqda_torch._core.fitting import rescoring
 from rqda_torch._core.fitting.calibration.validation import recalibrate
+from rqda_torch._core.notices import warn
 from rqda_torch._core.scorer import NEVER
 from rqda_torch._core.statistics.hashes import content_hash
 from rqda_torch.exceptions import CoverageWarning, LearntRowsWarning, RecallWarning
@@ -154,12 +154,12 @@ class ImprovedRQDAHead(QuadraticHead):
                 f"class {label} has no held-out scores to set a recall by; calibrate on some of its rows"
             )
         if fit.source == Source.LEARNT:
-            warnings.warn(LearntRowsWarning(recall=recall), stacklevel=2)
+            warn(LearntRowsWarning(recall=recall))
         margins, order = fit.error_estimator.margins(fit.biases)[mine].sort()
         rows = round(float(fit.error_estimator.rows[position]))
         misses = allowed_misses(rows, recall, confidence)
         if misses < 0:
-            warnings.warn(RecallWarning(label, rows, recall, confidence), stacklevel=2)
+            warn(RecallWarning(label, rows, recall, confidence))
         lost = fit.error_estimator.weights[mine][order].cumsum(0) <= misses / rows + 1e-12
         shift = 1e-5 - margins[int(lost.sum())]  # The threshold row itself must win, in float32 too.
         with torch.inference_mode(False):
@@ -210,7 +210,7 @@ class ImprovedRQDAHead(QuadraticHead):
         targets = torch.searchsorted(fit.labels, batch.labels[used])
         calibrated = recalibrate(fit, distances[used], targets, batch.weights[used], folds[used])
         for caveat in estimate_caveats(calibrated, range(self.num_classes)):
-            warnings.warn(caveat, stacklevel=2)
+            warn(caveat)
         self._install(calibrated)
         return self
 
@@ -331,7 +331,7 @@ class ImprovedRQDAHead(QuadraticHead):
         coverage, sets = inputs.as_share(coverage, "coverage"), self._prediction_sets("predict_set")
         scores = self._logits_of(features, logits)
         if too_small := sets.too_small(coverage):
-            warnings.warn(CoverageWarning(too_small, coverage), stacklevel=2)
+            warn(CoverageWarning(too_small, coverage))
         return sets(scores.reshape(-1, self.num_classes), coverage).view(scores.shape)
 
     def estimate_prevalence(self, features: Any = None, *, logits: Any = None) -> Prevalence[Tensor]:
@@ -399,7 +399,7 @@ class ImprovedRQDAHead(QuadraticHead):
         self._held_out(name)
         assert self._sets is not None
         if self._sets.held_out.rows_are_learnt:
-            warnings.warn(LearntRowsWarning(), stacklevel=3)
+            warn(LearntRowsWarning())
         return self._sets
 
     @torch.no_grad()

@@ -10,9 +10,9 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from rqda_torch._core.caveats import naming_classes
 from rqda_torch._core.decisions.prevalence import Prevalence
 from rqda_torch._core.inputs import in_class_order
+from rqda_torch._core.notices import naming_classes
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.report import FitReport
 from rqda_torch.statistics import ClassStatistics

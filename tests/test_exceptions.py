@@ -4,12 +4,15 @@ import ast
 import copy
 import pickle
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
 from helpers import ROOT, assert_close, blobs
+from photos import SETTINGS, write_photos, write_weights
 
 from rqda_torch import ImprovedRQDAHead, exceptions
+from rqda_torch.lightning import ImageClassifier
 
 
 def test_a_warning_names_its_classes_and_the_report_repeats_it_by_name():
@@ -69,5 +72,17 @@ def test_warnings_survive_pickling(warning):
 def test_the_package_issues_no_bare_text():
     for path in (ROOT / "rqda_torch").rglob("*.py"):
         calls = (node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Call))
-        for call in (call for call in calls if ast.unparse(call.func) == "warnings.warn"):
+        for call in (call for call in calls if ast.unparse(call.func) in ("warn", "warnings.warn")):
             assert not isinstance(call.args[0], ast.Constant | ast.JoinedStr), f"{path}:{call.lineno}"
+
+
+def test_a_warning_is_issued_once_and_points_at_the_callers_line():
+    write_weights(), write_photos("photos", (1, 6, 7))
+    Path("photos/猫/notes.txt").touch()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        ImprovedRQDAHead(6, 3).fit(*blobs((30, 30), 6))
+        ImageClassifier.from_images("photos", **SETTINGS).predict_images("photos/bébé", coverage=0.99)
+    categories = [record.category for record in caught]
+    for name in ("EmptyClassWarning", "SkippedInputWarning", "SingleGroupWarning", "CoverageWarning"):
+        assert categories.count(getattr(exceptions, name)) == 1
+    assert {record.filename for record in caught} == {__file__}

@@ -4,7 +4,6 @@ No code that comes with a model is ever run: neither its modules, nor an attenti
 """
 
 import json
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +15,7 @@ from torch import Tensor, nn
 
 from rqda_torch._backbones import transformers_models
 from rqda_torch._backbones.transformers_stages import TransformersBackbone, has_text_pooler
+from rqda_torch._core.notices import warn
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.exceptions import FallbackWarning
 
@@ -131,13 +131,12 @@ def _preprocessing(transformers: Any, source: str, encoder: nn.Module) -> Prepro
     """Processors scale and normalise by many settings, so the mean and the std are measured instead."""
     files = ("preprocessor_config.json", "processor_config.json")
     if is_folder(source) and not any(Path(source, file).is_file() for file in files):
-        warnings.warn(
+        warn(
             FallbackWarning(
                 f"{source} has no {files[0]}, so ImageNet's size, mean and std are used. Save the model's "
                 "image processor there too, or set them in preprocessing (--model.preprocessing)",
                 [source],
-            ),
-            stacklevel=2,
+            )
         )
         return _IMAGENET
     processor = transformers.AutoImageProcessor.from_pretrained(source, trust_remote_code=False)

@@ -14,6 +14,7 @@ from rqda_torch._cli.overlays import OverlayWriter
 from rqda_torch._cli.parser import BaseCLI, folder_defaults
 from rqda_torch._cli.predictions import PredictionWriter
 from rqda_torch._core import progress
+from rqda_torch._core.notices import warn
 from rqda_torch.exceptions import FitWarning, UnusedOptionWarning
 from rqda_torch.lightning.data import ImageFolderData
 from rqda_torch.photos import _summary as summary
@@ -42,16 +43,14 @@ class ConfiguredCLI(BaseCLI):
                 f"there is no data: pass {wanted.get(str(self.subcommand), f'--data.{split}_dir FOLDER')}"
             )
         if options.cache is not None:
-            warnings.warn(
+            warn(
                 UnusedOptionWarning(
                     "--cache is not used: only rqda-torch fit FOLDER keeps embeddings", ["cache"]
-                ),
-                stacklevel=1,
+                )
             )
         if "output" in self.typed and self.subcommand in ("validate", "test"):
-            warnings.warn(
-                UnusedOptionWarning(f"--output is not used: {self.subcommand} prints its result", ["output"]),
-                stacklevel=1,
+            warn(
+                UnusedOptionWarning(f"--output is not used: {self.subcommand} prints its result", ["output"])
             )
 
     @override
@@ -106,7 +105,7 @@ class ConfiguredCLI(BaseCLI):
             measured = [summary.Measurement("val", *tally.cpu())]
             print(summary.headlines(report, measured)[0], flush=True)
             for warning in summary.disagreements(report, measured):
-                warnings.warn(warning, stacklevel=1)
+                warn(warning)
         elif (error := self.trainer.callback_metrics.get("val/balanced_error")) is not None:
             print(f"Validation error {float(error):.1%}")  # Only this comes back from a spawned process.
         print(report)

@@ -3,7 +3,6 @@
 import inspect
 import logging
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +13,7 @@ from typing_extensions import override
 
 from rqda_torch._cli.arguments import Arguments, by_name
 from rqda_torch._cli.parser import TRAINER_DEFAULTS, BaseCLI, folder_defaults
+from rqda_torch._core.notices import warn
 from rqda_torch.exceptions import UnusedOptionWarning
 from rqda_torch.lightning.data import ImageFolderData
 from rqda_torch.lightning.module import ImageClassifier
@@ -45,11 +45,10 @@ class FolderCLI(BaseCLI):
             raise ValueError(f"the data are given twice: as {self._source}, and under data: or --data")
         data.init_args.train_dir = self._source
         if data.init_args.predict_dir is not None:
-            warnings.warn(
+            warn(
                 UnusedOptionWarning(
                     "data.predict_dir is not used by fit; run rqda-torch predict next", ["data.predict_dir"]
-                ),
-                stacklevel=1,
+                )
             )
 
     @override
@@ -65,11 +64,10 @@ class FolderCLI(BaseCLI):
         usual = {name: parameter.default for name, parameter in parameters.items()} | TRAINER_DEFAULTS
         used = {name: given.pop(name) for name in _TRAINER_OPTIONS}
         if idle := [f"trainer.{name}" for name, value in given.items() if value != usual[name]]:
-            warnings.warn(
+            warn(
                 UnusedOptionWarning(
                     f"not used, since fit FOLDER runs no training loop: {', '.join(idle)}", idle
-                ),
-                stacklevel=1,
+                )
             )
         used.update(enable_progress_bar=False, enable_checkpointing=False)
         return Trainer(**used)

@@ -1,7 +1,6 @@
 """`predict --heat_maps FOLDER`: draw each image's heat map on it, as the predictions come."""
 
 import os
-import warnings
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from typing_extensions import override
 
+from rqda_torch._core.notices import warn
 from rqda_torch._data.pixels import UnreadableImageError
 from rqda_torch.exceptions import InputWarning
 from rqda_torch.lightning.data import ImageFolderData
@@ -31,13 +31,12 @@ class OverlayWriter(Callback):
         if not isinstance(data, ImageFolderData):
             raise ValueError("--heat_maps needs image files: pass --images FOLDER")
         if self.folder.resolve().is_relative_to(Path(str(data.predict_dir)).expanduser().resolve()):
-            warnings.warn(
+            warn(
                 InputWarning(
                     f"the heat maps go among the images, so a later run will read them too, unless it has "
                     f"--data.exclude '*{_SUFFIX}'",
                     ["heat_maps"],
-                ),
-                stacklevel=1,
+                )
             )
         loader: Any = trainer.predict_dataloaders
         self._names = _overlay_names(loader.dataset.images)

@@ -3,7 +3,6 @@
 import inspect
 import pkgutil
 import signal
-import warnings
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn
 
@@ -17,6 +16,7 @@ from rqda_torch._cli.checkpoints import CommandCheckpoints, read_checkpoint
 from rqda_torch._cli.operating_point import OperatingPoint
 from rqda_torch._core import ranks
 from rqda_torch._core.inputs import as_share
+from rqda_torch._core.notices import warn
 from rqda_torch._data.files import counted
 from rqda_torch.exceptions import UnusedOptionWarning
 from rqda_torch.lightning.data import ImageFolderData
@@ -102,11 +102,10 @@ class BaseCLI(LightningCLI):
         if not self.options.output.lower().endswith(".csv"):
             return self.options.output
         if "output" in self.typed:
-            warnings.warn(
+            warn(
                 UnusedOptionWarning(
                     f"--output {self.options.output} is not used: fit writes a checkpoint", ["output"]
-                ),
-                stacklevel=1,
+                )
             )
         return None
 
@@ -153,11 +152,10 @@ class BaseCLI(LightningCLI):
             if is_typed and name == "priors":
                 self.operating_point.priors = asked
             elif (is_typed or asked != default) and not _agrees(name, asked, saved[name]):
-                warnings.warn(
+                warn(
                     UnusedOptionWarning(
                         f"model.{name} is not used: the checkpoint has its own", [f"model.{name}"]
-                    ),
-                    stacklevel=1,
+                    )
                 )
             options.model[name] = saved[name]
         if refits:  # There is no training to resume. Only the backbone is taken.

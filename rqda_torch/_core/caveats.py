@@ -1,10 +1,6 @@
 """The reasons to doubt a fit or its estimates, as warnings. A fit issues them, and a report lists them."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
-from typing import cast
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -47,16 +43,3 @@ def estimate_caveats(fit: Fit, names: Sequence[object]) -> list[exceptions.FitWa
     if estimator.doubt.min() > 0.1:
         caveats.append(exceptions.FewRowsWarning())
     return caveats
-
-
-@contextmanager
-def naming_classes(names: Sequence[object], row: str = "row") -> Iterator[None]:
-    """Issue the head's warnings from the block with the `names` of their classes, in place of the labels."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        yield
-    for warning in (record.message for record in caught):
-        if isinstance(warning, exceptions.FitWarning):
-            warning = replace(warning, classes=[names[cast(int, k)] for k in warning.classes], row=row)
-        elif isinstance(warning, exceptions.RecallWarning):
-            warning = replace(warning, label=names[cast(int, warning.label)])
-        warnings.warn(warning, stacklevel=4)

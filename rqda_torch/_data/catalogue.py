@@ -1,10 +1,10 @@
 """Which labelled images there are: in class folders, in split folders, or in a labels file."""
 
-import warnings
 from collections import Counter, defaultdict
 from dataclasses import replace
 from pathlib import Path
 
+from rqda_torch._core.notices import warn
 from rqda_torch._data import conventions, folder_tables, folders, labels_file, tables
 from rqda_torch._data.columns import Columns
 from rqda_torch._data.files import counted, find_files, is_image, keep_images, relative, some, walk
@@ -89,13 +89,12 @@ def _with_groups(items: list[Item], root: Path, pattern: str) -> list[Item]:
     paths = [relative(item.path, root) for item in items]
     names = matched("group_pattern", pattern, paths)
     if unmatched := [path for path, name in zip(paths, names, strict=True) if not name]:
-        warnings.warn(
+        warn(
             InferredLabelsWarning(
                 f"group_pattern does not match {counted(unmatched, 'image')}, which each count alone: "
                 f"{some(unmatched)}",
                 unmatched,
-            ),
-            stacklevel=2,
+            )
         )
     return [replace(item, group=name) for item, name in zip(items, names, strict=True)]
 
@@ -111,12 +110,11 @@ def _with_copies_grouped(items: list[Item]) -> list[Item]:
     copies = Counter(name for name in originals if name)
     if not (shared := [name for name, count in copies.items() if count > 1]):
         return items
-    warnings.warn(
+    warn(
         InferredLabelsWarning(
             f"by their names, some images are augmented copies of {counted(shared, 'original')}, so "
             f"each set is left out together. To turn that off, set {flag('group_column')} to none",
             shared,
-        ),
-        stacklevel=2,
+        )
     )
     return [replace(item, group=name) for item, name in zip(items, originals, strict=True)]

@@ -1,7 +1,6 @@
 """Find image files, and say what was passed over."""
 
 import os
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,6 +11,7 @@ from pathlib import Path
 
 from PIL import Image
 
+from rqda_torch._core.notices import warn
 from rqda_torch._data.pixels import HEIF_SUFFIXES
 from rqda_torch.exceptions import SkippedInputWarning, UnusedOptionWarning
 
@@ -38,20 +38,14 @@ class Patterns:
             for pattern in patterns:
                 hits = {path for path, name in names.items() if fnmatchcase(name, f"*/{pattern.lower()}")}
                 if not (hits or quietly):
-                    warnings.warn(
-                        UnusedOptionWarning(f"the pattern {pattern!r} matches no file in {root}", [pattern]),
-                        stacklevel=2,
-                    )
+                    warn(UnusedOptionWarning(f"the pattern {pattern!r} matches no file in {root}", [pattern]))
                 found |= hits
             return found
 
         kept = (matching(self.include) if self.include else set(paths)) - matching(self.exclude)
         if len(kept) < len(names) and not quietly:
             left = [path for path in paths if path not in kept]
-            warnings.warn(
-                SkippedInputWarning(f"the patterns leave out {counted(left, 'file')}: {some(left)}", left),
-                stacklevel=2,
-            )
+            warn(SkippedInputWarning(f"the patterns leave out {counted(left, 'file')}: {some(left)}", left))
         return [path for path in paths if path in kept]
 
 
@@ -87,13 +81,12 @@ def keep_images(files: list[Path]) -> list[Path]:
     images = [path for path in files if is_image(path)]
     if others := sorted(set(files) - set(images)):
         kinds = Counter(path.suffix.lower() or "without an extension" for path in others).most_common()
-        warnings.warn(
+        warn(
             SkippedInputWarning(
                 f"skipped {counted(others, 'file')} that Pillow does not know as images "
                 f"({some([f'{count:,} {kind}' for kind, count in kinds], 6)}): {some(others)}",
                 others,
-            ),
-            stacklevel=2,
+            )
         )
     return images
 

@@ -1,10 +1,10 @@
 """The tables that lie in a folder of images, and how they combine with the names of its folders."""
 
-import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from rqda_torch._core.notices import warn
 from rqda_torch._data import conventions, labels_file, tables
 from rqda_torch._data.columns import Columns
 from rqda_torch._data.files import counted, some
@@ -84,20 +84,18 @@ def combine(root: Path, folders: Reading, listed: Listed) -> list[Item]:
     else:
         items = _from_folders(folders, listed, dict(pairs) if are_classes else {})
         if has_training and not are_classes:
-            warnings.warn(
+            warn(
                 InferredLabelsWarning(
                     f"the folders give the classes. To take them from {some(listed.sources)}, name the "
                     f"column with {flag('label_column')}",
                     listed.sources,
-                ),
-                stacklevel=2,
+                )
             )
         if listed.problems:
-            warnings.warn(
+            warn(
                 InferredLabelsWarning(
                     f"the folders give the classes, since {some(listed.problems)}", listed.problems
-                ),
-                stacklevel=2,
+                )
             )
     return [replace(item, group=item.group or listed.groups.get(item.path)) for item in items]
 
@@ -116,12 +114,11 @@ def _from_tables(root: Path, folders: Reading, listed: Listed) -> list[Item]:
     )
     if unlisted or folders.items:
         skipped = f"; skipped {counted(unlisted, 'image')} without a label there: {some(unlisted)}"
-        warnings.warn(
+        warn(
             InferredLabelsWarning(
                 f"the labels come from {some(listed.sources)}{skipped if unlisted else ''}",
                 [*listed.sources, *unlisted],
-            ),
-            stacklevel=2,
+            )
         )
     return items
 
@@ -140,13 +137,12 @@ def _from_folders(folders: Reading, listed: Listed, folder_of: dict[str, str]) -
         names
     ):
         moved = [item.path for item in items if rows.get(item.path, item).label in names - {item.label}]
-        warnings.warn(
+        warn(
             InferredLabelsWarning(
                 f"the folders give the classes, though {some(listed.sources)} puts "
                 f"{counted(moved, 'image')} in another: {some(moved)}. To use the table, pass it",
                 moved,
-            ),
-            stacklevel=2,
+            )
         )
     has_splits = any(item.split != "train" for item in items)
     return held_out + [

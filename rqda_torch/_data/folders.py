@@ -1,10 +1,10 @@
 """Labels and splits from the names of folders."""
 
-import warnings
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
+from rqda_torch._core.notices import warn
 from rqda_torch._data.conventions import SPLITS, split_of
 from rqda_torch._data.files import counted, is_visible, relative, some
 from rqda_torch._data.layout import Item, flag, matched
@@ -29,14 +29,11 @@ class Reading:
         if isinstance(self.doubt, ValueError):
             raise self.doubt
         if self.doubt is not None:
-            warnings.warn(self.doubt, stacklevel=2)
+            warn(self.doubt)
         if self.strays:
             skipped = counted(self.strays, "image")
-            warnings.warn(
-                SkippedInputWarning(
-                    f"skipped {skipped} in no class folder: {some(self.strays)}", self.strays
-                ),
-                stacklevel=2,
+            warn(
+                SkippedInputWarning(f"skipped {skipped} in no class folder: {some(self.strays)}", self.strays)
             )
         used = {
             ancestor
@@ -44,11 +41,10 @@ class Reading:
             for ancestor in (folder, *folder.parents)
         }
         if empty := [child for parent in self.parents for child in _subfolders(parent) if child not in used]:
-            warnings.warn(
+            warn(
                 SkippedInputWarning(
                     f"skipped {counted(empty, 'class folder')} without images: {some(empty)}", empty
-                ),
-                stacklevel=2,
+                )
             )
         return self.items
 

@@ -1,11 +1,11 @@
 """The images that a table lists, with their labels, groups and splits."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from rqda_torch._core.notices import warn
 from rqda_torch._data import tables
 from rqda_torch._data.columns import Columns, is_one
 from rqda_torch._data.conventions import HEADINGS, NO_VALUE, plain, split_of
@@ -38,13 +38,12 @@ def labelled(table: Table, columns: Columns, layout: Layout, locator: Locator, s
     _say_what_is_used(table, columns, layout)
     labels = [_label(table, columns, row) for row in table.rows]
     if unlabelled := [line for (line, _), label in zip(table.rows, labels, strict=True) if not label]:
-        warnings.warn(
+        warn(
             SkippedInputWarning(
                 f"{table.path}: skipped {counted(unlabelled, 'row')} without a label, on line "
                 f"{some(unlabelled)}",
                 unlabelled,
-            ),
-            stacklevel=2,
+            )
         )
     kept = replace(table, rows=[row for row, label in zip(table.rows, labels, strict=True) if label])
     splits = [_split(table, columns, row) or split for row in kept.rows]
@@ -75,13 +74,12 @@ def groups(table: Table, columns: Columns, layout: Layout) -> list[str | None]:
     if layout.group_column is None and plain(heading) not in HEADINGS["group"][:2]:
         if layout.group_pattern is not None:
             return [None] * len(table.rows)
-        warnings.warn(
+        warn(
             InferredLabelsWarning(
                 f"{table.path}: images with the same {heading} are taken to be related, and are left out "
                 f"together. {flag('group_column')} names another column, or none",
                 [heading],
-            ),
-            stacklevel=2,
+            )
         )
     return [None if cell in NO_VALUE else composed(cell) for cell in table.column(columns.group)]
 
@@ -96,11 +94,10 @@ def merged(items: list[Item], source: Path) -> list[Item]:
         for item in items
     ]
     if len(distinct := list(dict.fromkeys(items))) < len(items):
-        warnings.warn(
+        warn(
             SkippedInputWarning(
                 f"{source}: skipped {counted(len(items) - len(distinct), 'repeated row')}", [source]
-            ),
-            stacklevel=2,
+            )
         )
     return distinct
 
@@ -118,14 +115,13 @@ def _say_what_is_used(table: Table, columns: Columns, layout: Layout) -> None:
     unused = [name for index, name in enumerate(table.header) if name and index not in used]
     if (unused or columns.is_guess) and layout.label_column is None:
         rest = f", and the columns {unused} are not used" if unused else ""
-        warnings.warn(
+        warn(
             InferredLabelsWarning(
                 f"{table.path}: the labels come from "
                 f"{some([table.header[index] for index in columns.labels])}"
                 f"{rest}. To choose, pass {flag('label_column')} or {flag('group_column')}",
                 [table.path],
-            ),
-            stacklevel=2,
+            )
         )
 
 

@@ -1,11 +1,11 @@
 """The training, validation and test images of one job."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
+from rqda_torch._core.notices import warn
 from rqda_torch._data import catalogue, survey
 from rqda_torch._data.layout import Item, Layout
 from rqda_torch.exceptions import SkippedInputWarning
@@ -65,11 +65,10 @@ class ImageSources:
             own = getattr(self, f"{split}_dir")
             listed = [] if self.train_dir is None else self._listing(self.train_dir)
             if own not in (None, self.train_dir) and any(item.split == split for item in listed):
-                warnings.warn(
+                warn(
                     SkippedInputWarning(
                         f"{split}_dir replaces the {split} images of {self.train_dir}", [f"{split}_dir"]
-                    ),
-                    stacklevel=2,
+                    )
                 )
         survey.warn_about_labels([item for split in SPLIT_NAMES for item in self.items(split)])
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import statistics
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
@@ -11,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
+from rqda_torch._core.notices import warn
 from rqda_torch._data import conventions, pixels
 from rqda_torch._data.files import counted, some
 from rqda_torch._data.layout import Item
@@ -133,4 +133,4 @@ def _sharing(things: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]
 
 
 def _warn(message: str, subjects: Sequence[object]) -> None:
-    warnings.warn(ImageContentWarning(message, subjects), stacklevel=3)
+    warn(ImageContentWarning(message, subjects))

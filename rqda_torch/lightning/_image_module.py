@@ -1,6 +1,5 @@
 """How an image classifier learns its classes from the data, and what it keeps in a checkpoint."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -11,6 +10,7 @@ from typing_extensions import override
 from rqda_torch._backbones import transformers_models
 from rqda_torch._backbones.stages import FitToPatches
 from rqda_torch._core.inputs import in_class_order
+from rqda_torch._core.notices import warn
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.exceptions import FallbackWarning
 from rqda_torch.head import ImprovedRQDAHead
@@ -110,13 +110,12 @@ class ImageModule(RQDAClassifierModule):
         """They have learnt the labels. A training loop cannot cross-fit them, so its estimate would lie."""
         backbone = self.backbone
         if self.hparams.get("patches") or getattr(backbone, "patch_features", None) is not None:
-            warnings.warn(
+            warn(
                 FallbackWarning(
                     "a Trainer fits without patch features. For those, use fit_images "
                     "(rqda-torch fit FOLDER)",
                     ["patches"],
-                ),
-                stacklevel=1,
+                )
             )
             self.hparams["patches"] = False
         if isinstance(backbone, PooledStages) and backbone.patch_features is not None:

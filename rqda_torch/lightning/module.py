@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from pathlib import Path
@@ -17,6 +16,7 @@ from rqda_torch._backbones import loading
 from rqda_torch._backbones.stages import FitToPatches
 from rqda_torch._core.base import NotFittedError
 from rqda_torch._core.inputs import as_integer
+from rqda_torch._core.notices import recording, warn
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.exceptions import ChangedHeadWarning
 from rqda_torch.head import ImprovedRQDAHead
@@ -33,7 +33,6 @@ from rqda_torch.photos import _selection as selection
 from rqda_torch.photos import _writing as writing
 from rqda_torch.photos._embedding import Machine
 from rqda_torch.photos._evaluation import Evaluation
-from rqda_torch.photos._notes import noting
 from rqda_torch.photos._predictions import Predictions
 from rqda_torch.vision import PooledStages
 
@@ -148,7 +147,7 @@ class ImageClassifier(ImageModule):
         names = inspect.signature(ImageClassifier).parameters.keys() & options.keys()
         settings = {name: options.pop(name) for name in names}
         notes: list[str] = []
-        with noting(notes):
+        with recording(notes):
             model = defaults.build(cls, os.fspath(backbone), settings)
         model._chooses_features = defaults.leaves_features_open(settings)
         model.fit_images(source, **options)
@@ -277,7 +276,7 @@ class ImageClassifier(ImageModule):
             return
         evaluation = self.evaluation
         if evaluation.report.to_dict() != self.head.report(names).to_dict():
-            warnings.warn(stale := ChangedHeadWarning(), stacklevel=2)
+            warn(stale := ChangedHeadWarning())
             evaluation = replace(
                 evaluation, warnings=[str(stale), *evaluation.warnings], model=self._fitted()
             )

@@ -5,13 +5,13 @@ import math
 import os
 import sqlite3
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
 import platformdirs
 
+from rqda_torch._core.notices import warn
 from rqda_torch.exceptions import FallbackWarning
 
 _DIGEST_BYTES = 32
@@ -72,11 +72,10 @@ class Cache:
 
         if values and self._is_writable and self._attempt(insert) and (error := self._attempt(insert)):
             self._is_writable = False
-            warnings.warn(
+            warn(
                 FallbackWarning(
                     f"cannot keep the embeddings in {self._path.parent}: {error}", [self._path.parent]
-                ),
-                stacklevel=1,
+                )
             )
 
     def trim(self) -> None:

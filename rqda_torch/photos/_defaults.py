@@ -1,11 +1,11 @@
 """The settings that suit a folder of photos, where they differ from those of `ImageClassifier()`."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
 
+from rqda_torch._core.notices import warn
 from rqda_torch.exceptions import FallbackWarning
 
 T = TypeVar("T")
@@ -36,10 +36,9 @@ def build(make: Callable[..., T], backbone: str, settings: dict[str, Any]) -> T:
         try:
             return make(BEST_BACKBONE, **settings)
         except (ImportError, OSError) as error:
-            warnings.warn(
+            warn(
                 FallbackWarning(
                     f"using {FAST_BACKBONE}, which makes more mistakes, because {error}", ["backbone"]
-                ),
-                stacklevel=1,
+                )
             )
     return make(FAST_BACKBONE, **settings)

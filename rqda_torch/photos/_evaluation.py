@@ -1,11 +1,11 @@
 """How good a model of photos is: measured on held-out images, and estimated from the training images."""
 
-import warnings
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
+from rqda_torch._core.notices import muting, warn
 from rqda_torch._data.layout import Item, groups_of, labels_of
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.head import ImprovedRQDAHead
@@ -106,7 +106,7 @@ def evaluate(
     cautions = summary.cautions(report, measurements)
     cautions += summary.size_advice(report, measurements, photo_shape, prepare.shape)
     for caution in cautions:
-        warnings.warn(caution, stacklevel=1)
+        warn(caution)
     model = Model(chosen.backbone, head, prepare, names, images.unfamiliar_above)
     return Evaluation(
         report,
@@ -126,7 +126,7 @@ def _held_out_scores(
     if head.estimator == "loo":
         logits, ood_scores = head.held_out_logits_and_ood_score(rows, labels, groups=groups)
         return head, logits.cpu(), ood_scores.cpu()
-    with warnings.catch_warnings(action="ignore"):
+    with muting():
         default = ImprovedRQDAHead(head.in_features, head.num_classes, detect_related=head.detect_related)
         default.fit(rows, labels, groups=groups)
     return default, default.held_out_logits(rows, labels, groups=groups).cpu(), None

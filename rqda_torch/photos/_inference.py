@@ -1,7 +1,6 @@
 """Classify images in the calling process, on the device that the model is on."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +13,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from rqda_torch._backbones.folding import for_inference
+from rqda_torch._core.notices import muting, warn
 from rqda_torch._data import catalogue
 from rqda_torch._data.images import IGNORED, Images, Source
 from rqda_torch._data.layout import Layout
@@ -46,7 +46,7 @@ def classify(head: ImprovedRQDAHead, features: Tensor, limit: float | None) -> t
 
 def check_coverage(head: ImprovedRQDAHead, coverage: float) -> None:
     """Raise what `predict_set` would, before the images are embedded."""
-    with warnings.catch_warnings(action="ignore"):
+    with muting():
         head.predict_set(torch.empty(0, head.in_features), coverage)
 
 
@@ -70,7 +70,7 @@ def predict(
         answers.append(classify(head, network(batch.to(like)).flatten(1)[is_read], limit))
         kept += rows[is_read].tolist()
     if problems := list(dataset.problems().values()):
-        warnings.warn(UnreadableImagesWarning(problems), stacklevel=4)
+        warn(UnreadableImagesWarning(problems))
     parts, flags = zip(*answers, strict=True)
     logits = torch.cat(parts)
     result = Predictions(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from rqda_torch._core.caveats import naming_classes
+from rqda_torch._core.notices import naming_classes
 from rqda_torch.head import ImprovedRQDAHead
 
 

@@ -1,13 +1,13 @@
 """The step of a photo job that adds patch features: whether to try them, and whether to keep them."""
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from statistics import harmonic_mean
 
 from torch import Tensor, nn
 
+from rqda_torch._core.notices import warn
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.exceptions import FallbackWarning
 from rqda_torch.head import ImprovedRQDAHead
@@ -37,13 +37,12 @@ def open_store(
         return None
     layout = PatchLayout.of(backbone, prepare.shape)
     if wanted is None and (size := images * layout.record_bytes) > _MOST_BYTES:
-        warnings.warn(
+        warn(
             FallbackWarning(
                 f"the features that find small defects were not tried, since they need {size / 1e9:,.0f} GB "
                 "of temporary files. To use them, pass patches=True (--model.patches true)",
                 ["patches"],
-            ),
-            stacklevel=1,
+            )
         )
         return None
     return PatchStore(layout, machine.trainer is not None and embedding.is_spawned(machine.trainer), cleanup)
@@ -65,12 +64,11 @@ def add_patches(
     ids = folds.group_ids(groups, pooled.features[: len(labels)], report.naive_error is not None)
     if (learnt := multiple_instance.learn(store, len(pooled.features), labels, ids)) is None:
         if is_forced:
-            warnings.warn(
+            warn(
                 FallbackWarning(
                     "there are no patch features: they need two classes with several unrelated images each",
                     ["patches"],
-                ),
-                stacklevel=1,
+                )
             )
         return pooled
     if groups is None:

@@ -1,7 +1,6 @@
 """The steps from labelled photos to a model, in order."""
 
 import logging
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from rqda_torch._core import progress
+from rqda_torch._core.notices import muting, recording, warn
 from rqda_torch._data.files import counted, some
 from rqda_torch._data.layout import Item, groups_of, labels_of
 from rqda_torch._data.preprocessing import Preprocessing
@@ -21,7 +21,6 @@ from rqda_torch.photos import _patch_step as patch_step
 from rqda_torch.photos import _selection as selection
 from rqda_torch.photos import _summary as summary
 from rqda_torch.photos._evaluation import Evaluation, evaluate
-from rqda_torch.photos._notes import noting
 from rqda_torch.photos._operating_point import RecallTarget
 from rqda_torch.photos._patch_store import PatchStore
 
@@ -46,14 +45,14 @@ class Job:
 def fit(job: Job, machine: embedding.Machine) -> Evaluation:
     """Find, read, embed, choose features, fit and evaluate. Every rank gets the same `model`."""
     notes: list[str] = []
-    with noting(notes):
+    with recording(notes):
         items, names = _find(job)
         target = None if job.min_recall is None else RecallTarget.of(job.min_recall, names)
         prepare = _read_headers(job.sources, job.preprocessing)
 
     with ExitStack() as cleanup, progress.allowed(machine.shows_progress):
         backbone, feature_sets = selection.candidates(job.backbone, job.chooses_features)
-        with noting(notes):
+        with recording(notes):
             store = patch_step.open_store(backbone, prepare, len(items), job.patches, machine, cleanup)
         items, rows, unreadable = _embed(backbone, job.backbone_name, prepare, items, machine, store)
 
@@ -61,11 +60,10 @@ def fit(job: Job, machine: embedding.Machine) -> Evaluation:
         labels, groups = torch.tensor(labels_of(training, names)), groups_of(training)
 
         def fit_head(rows: Tensor) -> ImprovedRQDAHead:
-            with warnings.catch_warnings():  # The evaluation repeats them, with the names of the classes.
-                warnings.simplefilter("ignore", FitWarning)
+            with muting(FitWarning):  # The evaluation repeats them, with the names of the classes.
                 return job.new_head(names, rows.shape[1]).fit(rows, labels, groups=groups)
 
-        with noting(notes):
+        with recording(notes):
             chosen = selection.choose(backbone, feature_sets, rows, len(training), fit_head)
             del rows
             if store is not None:
@@ -124,5 +122,5 @@ def _embed(
     if len({items[row].label for row in kept if items[row].split == "train"}) < 2:
         raise OSError(f"fewer than two classes have training images that can be read: {some(problems)}")
     if problems:
-        warnings.warn(UnreadableImagesWarning(problems), stacklevel=1)
+        warn(UnreadableImagesWarning(problems))
     return [items[row] for row in kept], result.features[kept] if problems else result.features, problems

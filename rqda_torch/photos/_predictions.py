@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from rqda_torch._core.caveats import naming_classes
+from rqda_torch._core.notices import naming_classes
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.photos._writing import replacing, writable
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rqda_torch._core.caveats import naming_classes
 from rqda_torch._core.error_estimators import wilson_interval
+from rqda_torch._core.notices import naming_classes
 from rqda_torch._data.files import counted
 from rqda_torch._data.layout import Item, groups_of
 from rqda_torch._data.preprocessing import LARGEST_SIZE

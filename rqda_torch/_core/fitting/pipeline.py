@@ -1,6 +1,5 @@
 """The steps of a fit, in order."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,6 +15,7 @@ from rqda_torch._core.fitting.memory import require_memory
 from rqda_torch._core.fitting.selection import search
 from rqda_torch._core.fitting.training_set import TrainingSet
 from rqda_torch._core.fitting.tuning import Tuning, build_rule
+from rqda_torch._core.notices import warn
 from rqda_torch._core.progress import timed_fit
 from rqda_torch.exceptions import IgnoredGroupsWarning
 from rqda_torch.statistics import ClassStatistics
@@ -186,6 +186,6 @@ def check_classes(data: TrainingSet, estimator: str) -> None:
 
 def warn_about(fit: Fit, data: TrainingSet) -> None:
     for caveat in fit_caveats(fit, range(len(fit.counts))):
-        warnings.warn(caveat, stacklevel=2)
+        warn(caveat)
     if fit.estimator != "loo" and data.group_hashes.any():
-        warnings.warn(IgnoredGroupsWarning(fit.estimator), stacklevel=2)
+        warn(IgnoredGroupsWarning(fit.estimator))

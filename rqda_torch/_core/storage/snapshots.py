@@ -4,7 +4,6 @@ The shapes of a fit change from one to the next, and a mixture of two fits is no
 state dicts or load into them in place assume otherwise.
 """
 
-import warnings
 from collections.abc import Callable
 from multiprocessing.context import get_spawning_popen
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rqda_torch._core.notices import warn
 from rqda_torch.exceptions import FallbackWarning
 
 ADVICE = (
@@ -38,7 +38,7 @@ class Snapshot(Tensor):
     ) -> Any:
         name = getattr(func, "__name__", "")
         if name in _BLENDS and len(args) > 1 and _holds_snapshot(args[0]) and _holds_snapshot(args[1]):
-            warnings.warn(FallbackWarning(f"the head was left as it was. {ADVICE}"), stacklevel=2)
+            warn(FallbackWarning(f"the head was left as it was. {ADVICE}"))
             if isinstance(args[0], Tensor):
                 return args[0]
             others = [pair for pair in zip(*args[:2], strict=True) if not isinstance(pair[0], cls)]

@@ -1,6 +1,5 @@
 """Keep track of which weights a head was fitted to, and make it match those that are in place."""
 
-import warnings
 import zlib
 from typing import Any
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from rqda_torch._core import ranks
 from rqda_torch._core.base import QuadraticHead
+from rqda_torch._core.notices import warn
 from rqda_torch.exceptions import LearntRowsWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._refit import loaders, lookup, weights
@@ -112,7 +112,7 @@ class Matcher:
         ):
             head.mark_rows_as_learnt()
             if trainer.is_global_zero and not self._warned:
-                warnings.warn(LearntRowsWarning(), stacklevel=2)
+                warn(LearntRowsWarning())
             self._warned = True
         for logger in trainer.loggers:
             logger.log_metrics(metrics(head, recipe.head), step=trainer.global_step)
