@@ -21,6 +21,7 @@ from rqda_torch._core.fitting import rescoring
 from rqda_torch._core.fitting.calibration.validation import recalibrate
 from rqda_torch._core.notices import warn
 from rqda_torch._core.scorer import NEVER
+from rqda_torch._core.settings import Settings
 from rqda_torch._core.statistics.hashes import content_hash
 from rqda_torch.exceptions import CoverageWarning, LearntRowsWarning, RecallWarning
 from rqda_torch.report import FitReport, summarise
@@ -69,23 +70,10 @@ class ImprovedRQDAHead(QuadraticHead):
         ignore_index: int | None = -100,
         detect_related: bool = True,
     ) -> None:
-        super().__init__(in_features, num_classes, gamma, priors, ignore_index)
-        if detect_related not in (True, False):
-            raise TypeError(f"detect_related must be True or False, not {detect_related!r}")
-        self.detect_related = bool(detect_related)
         if estimator not in ("loo", "rmt", "paper"):
             raise ValueError(f'estimator must be "loo", "rmt" or "paper", not {estimator!r}')
-        if estimator == "paper" and num_classes != 2:
-            raise ValueError(
-                f'"paper" is a binary estimator: it takes two classes, not {num_classes}. Use "rmt" or "loo"'
-            )
-        self.estimator = estimator
-        self.max_rank = inputs.as_max_rank(max_rank)
-        self.pooling = inputs.as_regulariser(pooling, "pooling")
-        if estimator != "loo" and self.pooling not in ("auto", 0):
-            raise ValueError(
-                f'pooling={pooling} needs estimator="loo"; {estimator!r} does not pool covariances'
-            )
+        settings = Settings(estimator, gamma, pooling, priors, max_rank, ignore_index, detect_related)
+        super().__init__(in_features, num_classes, settings)
 
     @property
     def estimated_error(self) -> float:
@@ -100,6 +88,25 @@ class ImprovedRQDAHead(QuadraticHead):
     def rows_are_learnt(self) -> bool:
         """Whether the estimates come from rows that the backbone was trained on."""
         return bool(self._fitted().source == Source.LEARNT)
+
+    @property
+    def ood_threshold(self) -> float | None:
+        """The `ood_score` that about 1% of new samples of the training classes exceed.
+
+        Every fit sets it from its out-of-fold scores, and you may assign another. With n < 99 samples, one
+        in n + 1 exceeds it. It is None if the estimator is not "loo", or the fit is older than version 0.3.
+        """
+        return next(iter(self._fitted().ood.threshold.tolist()), None)
+
+    @ood_threshold.setter
+    def ood_threshold(self, threshold: float) -> None:
+        fit = self._fitted()
+        if not float(threshold) >= 0:
+            raise ValueError(f"ood_threshold is a distance, so it cannot be {threshold!r}")
+        with plain_tensors():
+            self._install(
+                replace(fit, ood=replace(fit.ood, threshold=fit.counts.new_tensor([float(threshold)])))
+            )
 
     def report(self, class_names: Sequence[object] | None = None) -> FitReport:
         """Describe the fit. Print the report, log it or plot it.
@@ -190,7 +197,8 @@ class ImprovedRQDAHead(QuadraticHead):
             ValueError: The input is bad or has fewer than two of the fitted classes, or the estimator is not
                 "loo".
         """
-        fit, batch = self._held_out("calibrate"), self._labelled(features, labels, sample_weight, groups)
+        fit = self._held_out("calibrate")
+        batch = self._labelled(features, labels, sample_weight, groups, fit.settings)
         batch.check_finite()
         used = (batch.weights * fit.counts[batch.labels]).nonzero()[:, 0]
         used = used[batch.labels[used].argsort(stable=True)]
@@ -297,9 +305,9 @@ class ImprovedRQDAHead(QuadraticHead):
             ValueError: These are not the rows of the fit, or the estimator is not "loo".
         """
         fit = self._held_out("held_out_logits_and_ood_score")
-        batch = self._labelled(features, labels, sample_weight, groups)
+        batch = self._labelled(features, labels, sample_weight, groups, fit.settings)
         statistics = self._statistics_of(batch, sample_size=max(len(batch.rows), 2))
-        distances = rescoring.held_out_distances(fit, statistics, batch, self._settings())
+        distances = rescoring.held_out_distances(fit, statistics, batch)
         logits = distances.new_full((len(distances), self.num_classes), NEVER)
         return logits.index_copy_(
             1, fit.labels, fit.biases - fit.inverse_temperature * distances
@@ -391,7 +399,7 @@ class ImprovedRQDAHead(QuadraticHead):
         """
         held_out, fit = self._prediction_sets("find_label_issues").held_out, self._fitted()
         logits = self.held_out_logits(features, labels, sample_weight, groups=groups)
-        given = self._labelled(features, labels, sample_weight, groups).labels
+        given = self._labelled(features, labels, sample_weight, groups, fit.settings).labels
         targets = torch.searchsorted(fit.labels, given).clamp(max=len(fit.labels) - 1)
         return rank_label_issues(held_out.with_equal_priors(logits) + fit.effective_sizes.log(), targets)
 
@@ -417,8 +425,8 @@ class ImprovedRQDAHead(QuadraticHead):
 
     def _held_out(self, name: str) -> Fit:
         fit = self._fitted()
-        if fit.estimator != "loo":
-            raise ValueError(f'{name} needs the scores of estimator="loo", not {fit.estimator!r}')
+        if not fit.is_cross_validated:
+            raise ValueError(f'{name} needs the scores of estimator="loo", not {fit.settings.estimator!r}')
         return fit
 
     def extra_repr(self) -> str:
@@ -442,6 +450,7 @@ class StandardRQDAHead(QuadraticHead):
     """
 
     estimator = "standard"
+    _replaceable = Settings(estimator, pooling=0.0)
 
     def __init__(
         self,
@@ -452,4 +461,5 @@ class StandardRQDAHead(QuadraticHead):
         priors: Any = "uniform",
         ignore_index: int | None = -100,
     ) -> None:
-        super().__init__(in_features, num_classes, gamma, priors, ignore_index)
+        settings = replace(self._replaceable, gamma=gamma, priors=priors, ignore_index=ignore_index)
+        super().__init__(in_features, num_classes, settings)

@@ -80,6 +80,7 @@ class FitReport:
         naive_error: If the fit found related rows, the balanced error that it would estimate if it took them
             as independent.
         warnings: The reasons for doubt among the notes, as objects.
+        settings: The arguments of the head that made the fit; None if it was saved before version 0.3.
     """
 
     estimator: str
@@ -92,6 +93,7 @@ class FitReport:
     max_rank: int | None = None
     naive_error: float | None = None
     warnings: tuple[FitWarning, ...] = field(default=(), repr=False, compare=False)
+    settings: dict[str, Any] | None = field(default=None, hash=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Convert the report for JSON or a logger.
@@ -203,7 +205,7 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
     if len(names) != len(fit.counts):
         raise ValueError(f"expected {len(fit.counts)} class names, not {len(names)}")
     errors, caveats = fit.class_errors(), fit_caveats(fit, names)
-    if fit.estimator != "loo":
+    if not fit.is_cross_validated:
         caveats.append(GaussianEstimateWarning(is_truncated=bool(fit.rank)))
     rows = (
         fit.error_estimator.rows
@@ -226,7 +228,7 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
     misfit = torch.where(poolings == poolings[-1], (gammas - fit.gammas.max()).abs(), torch.inf)
     chosen = len(misfit) - 1 - int(misfit.flip(0).argmin())
     return FitReport(
-        estimator=fit.estimator,
+        estimator=fit.settings.estimator,
         estimated_error=fit.estimated_error(),
         pooling=float(fit.pooling),
         classes=tuple(ClassReport(label, str(names[label]), *row) for label, row in enumerate(table)),
@@ -238,6 +240,7 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
         warnings=tuple(caveats),
         max_rank=int(fit.rank) or None,
         naive_error=None if math.isnan(naive := fit.naive_error()) else naive,
+        settings=asdict(fit.settings) if fit.has_own_settings else None,
         _roc=_roc_curve(fit) if len(fit.counts) == 2 else None,
     )
 

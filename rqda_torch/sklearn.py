@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from rqda_torch._core.decisions.prevalence import Prevalence
 from rqda_torch._core.inputs import in_class_order
 from rqda_torch._core.notices import naming_classes
+from rqda_torch._core.settings import SETTING_NAMES
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.report import FitReport
 from rqda_torch.statistics import ClassStatistics
@@ -300,16 +301,9 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
             elif classes is not None:
                 self._add_classes(np.unique(classes))
             labels = self._labels(y, ". To add them, pass all the classes as classes=")
-            self._head = ImprovedRQDAHead(
-                X.shape[1],
-                len(self.classes_),
-                self.estimator,
-                gamma=self.gamma,
-                pooling=self.pooling,
-                priors=self._ordered_priors(),
-                max_rank=self.max_rank,
-                detect_related=self.detect_related,
-            ).to(self.device)
+            settings = {name: getattr(self, name) for name in SETTING_NAMES if hasattr(self, name)}
+            settings["priors"] = self._ordered_priors()
+            self._head = ImprovedRQDAHead(X.shape[1], len(self.classes_), **settings).to(self.device)
             self.statistics_.update(X, labels, sample_weight, groups=groups)
             if not incremental:
                 self._head.fit_statistics(self.statistics_)

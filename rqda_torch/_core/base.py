@@ -16,11 +16,13 @@ from rqda_torch._core.fitting import pipeline
 from rqda_torch._core.fitting.memory import require_memory
 from rqda_torch._core.labelled import Labelled
 from rqda_torch._core.scorer import Scorer
+from rqda_torch._core.settings import Settings
 from rqda_torch._core.storage.module import FitModule
 from rqda_torch.statistics import ClassStatistics
 
 _CHUNK_ROWS = 4096  # Bounds the memory of the forward pass.
 _MOST_KEPT_ROWS = 4096
+_NEED_A_FIT = ("gammas", "theta", "estimated_error", "rows_are_learnt", "ood_threshold")
 
 
 class NotFittedError(RuntimeError):
@@ -30,21 +32,20 @@ class NotFittedError(RuntimeError):
 class QuadraticHead(FitModule):
     """Fits from rows or statistics, and scores rows."""
 
+    gamma: float | str
+    priors: str | tuple[float, ...]
     # The defaults also serve heads that were pickled without these settings.
     pooling: float | str = 0.0
     ignore_index: int | None = -100
     max_rank: int | str | None = "auto"
     detect_related: bool = True
 
-    def __init__(
-        self, in_features: int, num_classes: int, gamma: float | str, priors: Any, ignore_index: int | None
-    ) -> None:
+    def __init__(self, in_features: int, num_classes: int, settings: Settings) -> None:
         super().__init__(
             inputs.as_integer(in_features, "in_features", 1), inputs.as_integer(num_classes, "num_classes", 2)
         )
-        self.gamma = inputs.as_regulariser(gamma, "gamma")
-        self.priors = inputs.as_priors(priors, self.num_classes)
-        self.ignore_index = inputs.as_ignore_index(ignore_index)
+        self._take_settings(settings)
+        self._take_settings(Settings.of(self))  # Checked, and in plain types.
 
     @property
     def gammas(self) -> Tensor:
@@ -78,10 +79,11 @@ class QuadraticHead(FitModule):
         Warns:
             FitWarning: There is a reason to doubt the fit or its estimates.
         """
-        batch = self._labelled(features, labels, sample_weight, groups)
+        settings = Settings.of(self)
+        batch = self._labelled(features, labels, sample_weight, groups, settings)
         if sizes := batch.class_sizes():
             kept = [min(size, _MOST_KEPT_ROWS + self.in_features) for size in sizes]
-            require_memory(kept, self.in_features, self.estimator, self.max_rank, batch.labels.device)
+            require_memory(kept, self.in_features, settings, batch.labels.device)
         return self.fit_statistics(self._statistics_of(batch))
 
     @plain_tensors()
@@ -108,7 +110,7 @@ class QuadraticHead(FitModule):
             statistics = ClassStatistics(*sizes, sample_size=statistics.sample_size, device=device).merge(
                 statistics
             )
-        self._install(pipeline.fit(statistics, self._settings()))
+        self._install(pipeline.fit(statistics, Settings.of(self)))
         return self
 
     def set_priors(self, priors: Any) -> Self:
@@ -125,12 +127,12 @@ class QuadraticHead(FitModule):
             ValueError: The weights do not suit the classes.
         """
         priors = inputs.as_priors(priors, self.num_classes)
-        if self._fit is not None:
+        if (fit := self._fit) is not None:
             with plain_tensors():
-                weights = pipeline.class_priors(priors, self._fit.counts)
-                self._install(
-                    replace(self._fit, priors=weights, biases=self._fit.error_estimator.biases(weights))
-                )
+                settings = replace(fit.settings, priors=priors)
+                weights = pipeline.class_priors(priors, fit.counts)
+                biases = fit.error_estimator.biases(weights)
+                self._install(replace(fit, settings=settings, priors=weights, biases=biases))
         self.priors = priors
         return self
 
@@ -236,25 +238,22 @@ class QuadraticHead(FitModule):
 
     def __dir__(self) -> list[str]:
         """Without the properties that would raise, since `torch.jit` reads all that are listed."""
-        hidden = set() if self.is_fitted else {"gammas", "theta", "estimated_error", "rows_are_learnt"}
+        hidden = set() if self.is_fitted else {*_NEED_A_FIT}
         if self.num_classes != 2:
             hidden.add("theta")
         return [name for name in super().__dir__() if name not in hidden]
 
-    def _labelled(self, features: Any, labels: Any, sample_weight: Any, groups: Any) -> Labelled:
+    def _labelled(
+        self, features: Any, labels: Any, sample_weight: Any, groups: Any, settings: Settings
+    ) -> Labelled:
         sizes, device = (self.in_features, self.num_classes), float64_device(self._device)
-        return Labelled.of(features, labels, sample_weight, groups, sizes, self.ignore_index, device)
+        return Labelled.of(features, labels, sample_weight, groups, sizes, settings.ignore_index, device)
 
     def _statistics_of(self, batch: Labelled, sample_size: int | None = None) -> ClassStatistics:
         sizes = self.in_features, self.num_classes
         statistics = ClassStatistics(*sizes, sample_size=sample_size, device=self._device, ignore_index=-1)
         labels = batch.labels.masked_fill(batch.ignored, -1)
         return statistics.update(batch.rows, labels, batch.weights, groups=batch.groups)
-
-    def _settings(self) -> pipeline.Settings:
-        return pipeline.Settings(
-            self.estimator, self.gamma, self.pooling, self.priors, self.max_rank, self.detect_related
-        )
 
     def _fitted(self) -> Fit:
         if self._fit is None:

@@ -1,13 +1,17 @@
 """Everything that a fitted head knows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from enum import IntEnum
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from rqda_torch._core.error_estimators import Determinants, GaussianEstimator, HeldOutEstimator
+from rqda_torch._core.settings import Settings
+
+_FALSE_ALARM_RATE = 0.01
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,33 @@ class Rule:
     scales: Tensor  # (K,)
 
 
+@dataclass(frozen=True)
+class OODScores:
+    """The `ood_score` of N samples, each from a rule that had not seen it. N is 0 if there are none."""
+
+    scores: Tensor  # (N,), ascending
+    # (N,): the proportion of samples up to each score, with the classes weighted equally or by their sizes,
+    # whichever is less. So a threshold holds for a minority class, and for the stream as a whole.
+    proportions: Tensor
+    threshold: Tensor  # (1,): a score that about 1% of new samples exceed; or (0,)
+
+    @classmethod
+    def of(cls, scores: Tensor, weights: Tensor, class_sizes: Tensor, total: int) -> "OODScores":
+        """From `(N,)` scores, weights that sum to 1 in each class, and the size of each one's class.
+
+        They stand for `total` samples. With the next one there are `total + 1`, as in conformal prediction.
+        """
+        scores, order = scores.sort()
+        cumulative = torch.stack([weights, weights * class_sizes])[:, order].cumsum(1)
+        proportions = (cumulative / cumulative[:, -1:]).amin(0)
+        below = (proportions < (1 - _FALSE_ALARM_RATE) * (total + 1) / total - 1e-12).sum(0, keepdim=True)
+        return cls(scores, proportions, scores[below.clamp(max=len(scores) - 1)])
+
+    @classmethod
+    def none(cls, like: Tensor) -> "OODScores":
+        return cls(*like.new_zeros(3, 0))
+
+
 class Source(IntEnum):
     """The rows behind a fit's estimates. The numbers are part of the saved format."""
 
@@ -66,7 +97,7 @@ class Source(IntEnum):
 class Fit:
     """logit = biases - inverse_temperature * distance, over the K classes that had rows."""
 
-    estimator: str
+    settings: Settings
     rule: Rule
     error_estimator: HeldOutEstimator | GaussianEstimator | Determinants
     counts: Tensor  # (num_classes,); zero for an absent class
@@ -82,6 +113,25 @@ class Fit:
     dependence: Dependence
     rank: Tensor  # (), int64: the directions that a class keeps, or 0 for all
     source: Tensor  # (), int64: a `Source`
+    ood: OODScores
+    has_own_settings: bool = True  # False if it was saved before format 4. They are then partly guessed.
+
+    @property
+    def is_cross_validated(self) -> bool:
+        """Whether the estimator is "loo", the only one that has out-of-fold scores."""
+        return isinstance(self.error_estimator, HeldOutEstimator)
+
+    def to(self, device: torch.device, copy: bool = False) -> "Fit":
+        """Return the same fit with every tensor on `device`."""
+
+        def moved(part: Any) -> Any:
+            if is_dataclass(part) and not isinstance(part, type):
+                return replace(
+                    part, **{field.name: moved(getattr(part, field.name)) for field in fields(part)}
+                )
+            return part.detach().to(device, copy=copy) if isinstance(part, Tensor) else part
+
+        return moved(self)
 
     @property
     def labels(self) -> Tensor:

@@ -1,6 +1,5 @@
 """Turn arrays and settings, as people have them, into checked values."""
 
-import math
 import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, SupportsFloat
@@ -67,18 +66,6 @@ def as_integer(value: Any, name: str, least: int) -> int:
     return operator.index(value)
 
 
-def as_regulariser(value: Any, name: str) -> float | str:
-    if isinstance(value, str) and value == "auto":
-        return value
-    try:
-        number = math.nan if isinstance(value, str | bool) else float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not 0 <= number < math.inf:
-        raise ValueError(f'{name} must be "auto" or a finite number that is not negative, not {value!r}')
-    return number
-
-
 def in_class_order(priors: Mapping[Any, Any], classes: Sequence[Any]) -> list[Any]:
     """The values of `priors`, which must name each of `classes` and nothing else."""
     known = set(classes)
@@ -87,14 +74,6 @@ def in_class_order(priors: Mapping[Any, Any], classes: Sequence[Any]) -> list[An
     if missing := [name for name in classes if name not in priors]:
         raise ValueError(f"priors need a weight for every class, but lack {missing[:10]}")
     return [priors[name] for name in classes]
-
-
-def as_max_rank(value: Any) -> int | str | None:
-    if value is None or (isinstance(value, str) and value == "auto"):
-        return value
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
-        raise ValueError(f'max_rank must be "auto", None or an integer of at least 1, not {value!r}')
-    return operator.index(value)
 
 
 def as_ignore_index(value: Any) -> int | None:

@@ -23,7 +23,7 @@ class Scorer:
             return tensor.to(dtype).to(device).contiguous()
 
         rule = fit.rule
-        self.device, self.root = device, fit.estimator == "loo"
+        self.device, self.root = device, fit.is_cross_validated
         projection = rule.whitening[:, None] * rule.axes * rule.unit
         self.projection, self.centre, self.unit = place(projection), place(rule.centre), place(rule.unit)
         spans_all = len(rule.axes) == len(rule.centre)

@@ -294,7 +294,7 @@ def test_the_evaluation_and_the_predictions_of_a_photo_model_saved_whole():
     assert [row.prior for row in report.classes] == pytest.approx([2 / 3, 1 / 3])
 
 
-@pytest.mark.parametrize("name", ["near_duplicates", "recall_target", "rescaled_column"])
+@pytest.mark.parametrize("name", ["near_duplicates", "recall_target", "rescaled_column", "given_pooling"])
 def test_a_head_of_format_3_gives_its_out_of_fold_logits_in_a_default_head(name):
     saved = torch.load(FORMAT_3 / f"head_{name}.pt", weights_only=True)
     head = ImprovedRQDAHead(saved["rows"].shape[1])

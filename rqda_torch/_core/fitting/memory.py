@@ -12,6 +12,7 @@ from rqda_torch._core.fitting.loo.sampled_classes import HUBNESS_PROBES, sampled
 from rqda_torch._core.fitting.loo.scored_rows import most_scored
 from rqda_torch._core.fitting.loo.truncation import candidate_ranks
 from rqda_torch._core.fitting.training_set import CACHED_VALUES
+from rqda_torch._core.settings import Settings
 
 
 def peak_values(sizes: list[int], in_features: int, estimator: str, max_rank: int | str | None) -> int:
@@ -31,9 +32,7 @@ def peak_values(sizes: list[int], in_features: int, estimator: str, max_rank: in
     return basis + one_batch + (2 * directions + scored) * width + max(60 * scored * sampled, probes)
 
 
-def require_memory(
-    sizes: list[int], in_features: int, estimator: str, max_rank: int | str | None, device: torch.device
-) -> None:
+def require_memory(sizes: list[int], in_features: int, settings: Settings, device: torch.device) -> None:
     """Raise MemoryError if the `peak_values` do not fit on `device`."""
     job = f"A fit of {sum(sizes):,} rows with {in_features:,} features in {len(sizes):,} classes"
-    memory.require(peak_values(sizes, in_features, estimator, max_rank), device, job)
+    memory.require(peak_values(sizes, in_features, settings.estimator, settings.max_rank), device, job)

@@ -1,13 +1,13 @@
 """The steps of a fit, in order."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from rqda_torch._core.caveats import fit_caveats
 from rqda_torch._core.error_estimators import LEAST_PRIOR, HeldOutEstimator
-from rqda_torch._core.fit import Dependence, Fit, Source
+from rqda_torch._core.fit import Dependence, Fit, OODScores, Source
 from rqda_torch._core.fitting.covariance.pooled import PooledBasis, pooled_basis
 from rqda_torch._core.fitting.dependence import blocks, synthetic
 from rqda_torch._core.fitting.gaussian import improved
@@ -17,6 +17,7 @@ from rqda_torch._core.fitting.training_set import TrainingSet
 from rqda_torch._core.fitting.tuning import Tuning, build_rule
 from rqda_torch._core.notices import warn
 from rqda_torch._core.progress import timed_fit
+from rqda_torch._core.settings import Settings
 from rqda_torch.exceptions import IgnoredGroupsWarning
 from rqda_torch.statistics import ClassStatistics
 
@@ -25,32 +26,20 @@ _FLAWLESS = 0.05
 _NOTICEABLE = 0.01  # Added to a doubled estimate, since one near 0 doubles by chance.
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of a head's constructor."""
-
-    estimator: str
-    gamma: float | str
-    pooling: float | str
-    priors: str | tuple[float, ...]
-    max_rank: int | str | None
-    detect_related: bool
-
-
 @timed_fit()
 def fit(statistics: ClassStatistics, settings: Settings) -> Fit:
     """The fit of the estimator that `settings` name. It warns of all that makes its estimates doubtful."""
     counts, data = statistics.counts, TrainingSet.of(statistics.summary())
-    check_classes(data, settings.estimator)
-    require_memory(data.classes.sizes, data.width, settings.estimator, settings.max_rank, counts.device)
+    _check_classes(data)
+    require_memory(data.classes.sizes, data.width, settings, counts.device)
     priors = class_priors(settings.priors, counts)
     if settings.estimator == "loo":
         basis, tuning, dependence = _fit_held_out(data, settings)
     else:
-        basis, tuning = _fit_gaussian(data, settings, priors)
-        dependence = Dependence.none(priors)
-    result = _assemble(basis, tuning, settings.estimator, counts, priors, dependence)
-    warn_about(result, data)
+        (basis, tuning), dependence = _fit_gaussian(data, settings, priors), Dependence.none(priors)
+    result = _assemble(basis, tuning, settings, counts, priors, dependence)
+    for caveat in fit_caveats(result, range(len(counts))):
+        warn(caveat)
     return result
 
 
@@ -128,6 +117,14 @@ def _tune_held_out(basis: PooledBasis, settings: Settings) -> Tuning:
 
 def _fit_gaussian(data: TrainingSet, settings: Settings, priors: Tensor) -> tuple[PooledBasis, Tuning]:
     """The paper's rules, which take the rows to be independent."""
+    if lone := data.labels[data.classes.lengths == 1].tolist():
+        others = f" (so do {len(lone) - 1} more: {lone[1:20]})" if lone[1:] else ""
+        raise ValueError(
+            f"class {lone[0]} has only one distinct row{others}, and the {settings.estimator!r} estimator "
+            'needs two to estimate a covariance. Add rows, or use ImprovedRQDAHead with estimator="loo"'
+        )
+    if data.group_hashes.any():
+        warn(IgnoredGroupsWarning(settings.estimator))
     basis = pooled_basis(data, data.counts)
     gamma = _in_basis(settings.gamma, basis)
     if settings.estimator == "standard":
@@ -141,13 +138,22 @@ def _in_basis(regulariser: float | str, basis: PooledBasis) -> float | None:
 
 
 def _assemble(
-    basis: PooledBasis, tuning: Tuning, estimator: str, counts: Tensor, priors: Tensor, dependence: Dependence
+    basis: PooledBasis,
+    tuning: Tuning,
+    settings: Settings,
+    counts: Tensor,
+    priors: Tensor,
+    dependence: Dependence,
 ) -> Fit:
     variance, device = basis.variance, counts.device
-    tau = 2 * tuning.inverse_temperature / (1.0 if estimator == "loo" else variance)
+    tau = (
+        2
+        * tuning.inverse_temperature
+        / (1.0 if isinstance(tuning.error_estimator, HeldOutEstimator) else variance)
+    )
     level = tuning.error_estimator.biases(torch.ones_like(priors))
     return Fit(
-        estimator=estimator,
+        settings=settings,
         rule=build_rule(basis, tuning),
         error_estimator=tuning.error_estimator,
         counts=counts,
@@ -163,10 +169,11 @@ def _assemble(
         dependence=dependence,
         rank=torch.tensor(tuning.rank or 0, device=device),
         source=torch.tensor(Source.TRAINING.value, device=device),
+        ood=tuning.ood or OODScores.none(counts),
     )
 
 
-def check_classes(data: TrainingSet, estimator: str) -> None:
+def _check_classes(data: TrainingSet) -> None:
     if not len(data.labels):
         raise ValueError(
             "there are no rows to fit: the data are empty or ignored, or every sample_weight is zero"
@@ -176,16 +183,3 @@ def check_classes(data: TrainingSet, estimator: str) -> None:
             f"the data hold only one class: all labels are {int(data.labels)}. "
             "A fit needs at least two classes"
         )
-    if estimator != "loo" and (lone := data.labels[data.classes.lengths == 1].tolist()):
-        others = f" (so do {len(lone) - 1} more: {lone[1:20]})" if lone[1:] else ""
-        raise ValueError(
-            f"class {lone[0]} has only one distinct row{others}, and the {estimator!r} estimator needs two "
-            'to estimate a covariance. Add rows, or use ImprovedRQDAHead with estimator="loo"'
-        )
-
-
-def warn_about(fit: Fit, data: TrainingSet) -> None:
-    for caveat in fit_caveats(fit, range(len(fit.counts))):
-        warn(caveat)
-    if fit.estimator != "loo" and data.group_hashes.any():
-        warn(IgnoredGroupsWarning(fit.estimator))

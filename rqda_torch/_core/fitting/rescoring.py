@@ -21,13 +21,11 @@ _MOST_SHIFT = 0.3  # Of a class mean, in standard errors. Another sample of the 
 
 
 @timed_fit()
-def held_out_distances(
-    fit: Fit, statistics: ClassStatistics, batch: Labelled, settings: pipeline.Settings
-) -> Tensor:
+def held_out_distances(fit: Fit, statistics: ClassStatistics, batch: Labelled) -> Tensor:
     """`(n, K)` for the rows of `batch`, all of which `statistics` has kept. NaN where a row has none."""
     data = TrainingSet.of(statistics.summary())
     _check_rows(fit, statistics.counts, data)
-    basis = _basis_of(fit, data, settings)
+    basis = _basis_of(fit, data)
     data = basis.data
     scored = ScoredRows.of(basis, torch.arange(len(data.rows), device=data.rows.device))
     pooling, gammas = float(fit.pooling) * basis.variance, fit.gammas * basis.variance
@@ -74,18 +72,18 @@ def _mean_shifts(fit: Fit, data: TrainingSet) -> Tensor:
     return (shifts.square().mean(1) * fit.effective_sizes).sqrt()  # The pooled variance is 1.
 
 
-def _basis_of(fit: Fit, data: TrainingSet, settings: pipeline.Settings) -> PooledBasis:
+def _basis_of(fit: Fit, data: TrainingSet) -> PooledBasis:
     """Without the synthetic rows, and with the blocks, that the fit decided on."""
-    basis = pipeline.loo_basis(data, settings)
+    basis = pipeline.loo_basis(data, fit.settings)
     decided = fit.dependence
     real_rows, thresholds = decided.real_rows, decided.thresholds.where(decided.blocked, torch.inf)
     if not decided.is_recorded:  # Format 2. Where it dropped rows, the mean has moved.
         has_moved = decided.related & (_mean_shifts(fit, data) > _MOST_SHIFT / 100)
         real_rows = synthetic.count_real_rows(basis, has_moved)
     if real_rows.any():
-        basis = pipeline.loo_basis(synthetic.without_synthetic_rows(basis, real_rows)[0], settings)
+        basis = pipeline.loo_basis(synthetic.without_synthetic_rows(basis, real_rows)[0], fit.settings)
     if not decided.is_recorded:
         thresholds = blocks.propose(basis).thresholds.where(decided.related, torch.inf)
     if thresholds.isfinite().any():
-        basis = pipeline.loo_basis(blocks.with_blocks(basis, thresholds), settings)
+        basis = pipeline.loo_basis(blocks.with_blocks(basis, thresholds), fit.settings)
     return basis

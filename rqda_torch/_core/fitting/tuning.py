@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.error_estimators import Determinants, GaussianEstimator, HeldOutEstimator
-from rqda_torch._core.fit import Rule
+from rqda_torch._core.fit import OODScores, Rule
 from rqda_torch._core.fitting.covariance.pooled import PooledBasis
 from rqda_torch._core.fitting.covariance.spectra import Spectra
 
@@ -40,6 +40,7 @@ class Tuning:
     candidates: Candidates
     scales: Tensor  # (K,): factors on q that make up for truncation
     rank: int | None = None  # the directions that a class keeps, if not all
+    ood: OODScores | None = None
 
 
 def build_rule(basis: PooledBasis, tuning: Tuning) -> Rule:

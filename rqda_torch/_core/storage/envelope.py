@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SAVED_DTYPES = (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)
 
 

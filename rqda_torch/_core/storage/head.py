@@ -1,15 +1,17 @@
 """The saved form of a head's fit. Every name here is part of the format."""
 
-from collections.abc import Callable
+import json
+import struct
+from collections.abc import Mapping
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from rqda_torch._core.error_estimators import Determinants, GaussianEstimator, HeldOutEstimator
-from rqda_torch._core.fit import Dependence, Fit, Rule
-
-ESTIMATORS = ("loo", "rmt", "paper", "standard")  # A state names its estimator by position.
+from rqda_torch._core.fit import Dependence, Fit, OODScores, Rule
+from rqda_torch._core.settings import Settings
 
 # For each part of a fit: the name of a saved entry, and the field that it fills.
 _FIT = {
@@ -62,6 +64,7 @@ _ERROR_ESTIMATORS: dict[str, tuple[Any, dict[str, str]]] = {
     "paper": (GaussianEstimator, _GAUSSIAN),
     "standard": (Determinants, _DETERMINANTS),
 }
+_OOD = {"ood_scores": "scores", "ood_proportions": "proportions", "ood_threshold": "threshold"}
 NAMES = ("estimator", *_FIT, "related", *_RULE, *_HELD_OUT, *_GAUSSIAN, *_DETERMINANTS)
 
 
@@ -69,33 +72,63 @@ def write_fit(fit: Fit | None) -> dict[str, Tensor]:
     """Every name is always there, empty if it does not apply, so any two heads have the same keys."""
     entries = {name: torch.empty(0, dtype=torch.float64, device="cpu") for name in NAMES}
     if fit is not None:
-        entries["estimator"] = torch.tensor(ESTIMATORS.index(fit.estimator), device="cpu")
+        entries["estimator"] = describe(fit.settings, fit.has_own_settings, fit.ood)
         entries["related"] = torch.stack(
             [getattr(fit.dependence, field).double() for field in _DEPENDENCE], 1
         )
         for part, names in (
             (fit, _FIT),
             (fit.rule, _RULE),
-            (fit.error_estimator, _ERROR_ESTIMATORS[fit.estimator][1]),
+            (fit.error_estimator, _ERROR_ESTIMATORS[fit.settings.estimator][1]),
         ):
             entries |= {name: getattr(part, field) for name, field in names.items()}
     return entries
 
 
-def read_fit(read: Callable[[str], Tensor], device: torch.device, copy: bool) -> Fit:
-    def fields(names: dict[str, str]) -> dict[str, Tensor]:
-        return {field: read(name).detach().to(device, copy=copy) for name, field in names.items()}
+def read_fit(entries: Mapping[str, Tensor]) -> Fit:
+    """Return the fit that `write_fit` wrote. It shares memory with the entries."""
 
-    estimator = ESTIMATORS[int(read("estimator"))]
-    error_estimator, names = _ERROR_ESTIMATORS[estimator]
-    columns = zip(_DEPENDENCE.items(), read("related").detach().T, strict=True)
-    dependence = Dependence(
-        **{field: column.to(device, dtype, copy=True) for (field, dtype), column in columns}
-    )
+    def fields(names: dict[str, str]) -> dict[str, Tensor]:
+        return {field: entries[name] for name, field in names.items()}
+
+    description, vectors = _unpack(entries["estimator"])
+    entries, settings = {**entries, **vectors}, Settings(**description["settings"])
+    if not isinstance(settings.priors, str):
+        settings = replace(settings, priors=tuple(settings.priors))
+    error_estimator, names = _ERROR_ESTIMATORS[settings.estimator]
+    columns = zip(_DEPENDENCE.items(), entries["related"].T, strict=True)
     return Fit(
-        estimator,
+        settings,
         Rule(**fields(_RULE)),
         error_estimator(**fields(names)),
-        dependence=dependence,
+        dependence=Dependence(**{field: column.to(dtype) for (field, dtype), column in columns}),
+        ood=OODScores(**fields(_OOD)),
+        has_own_settings=description["has_own_settings"],
         **fields(_FIT),
     )
+
+
+def describe(settings: Settings, has_own_settings: bool, ood: OODScores) -> Tensor:
+    """Return the entry "estimator", which holds all that format 4 added.
+
+    A state keeps the keys that it had in format 3, since loaders that fill in a fresh `state_dict`, as
+    `torch.distributed.checkpoint` and accelerate do, refuse an older file that lacks a key.
+    """
+    description = {"settings": asdict(settings), "has_own_settings": has_own_settings}
+    return _pack(description, {name: getattr(ood, field) for name, field in _OOD.items()})
+
+
+def _pack(description: dict[str, Any], vectors: dict[str, Tensor]) -> Tensor:
+    """One float64 vector: a count of words, JSON text as that many 32-bit words, and then the `vectors`."""
+    text = json.dumps(description | {"lengths": {name: len(vector) for name, vector in vectors.items()}})
+    count = len(text) // 4 + 1
+    words = struct.unpack(f"<{count}i", text.ljust(4 * count).encode())
+    header = torch.tensor([count, *words], dtype=torch.float64, device="cpu")
+    return torch.cat([header, *(vector.cpu() for vector in vectors.values())])
+
+
+def _unpack(packed: Tensor) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    count = int(packed[0])
+    description = json.loads(struct.pack(f"<{count}i", *packed[1 : 1 + count].int().tolist()))
+    lengths = description["lengths"]
+    return description, dict(zip(lengths, packed[1 + count :].split([*lengths.values()]), strict=True))

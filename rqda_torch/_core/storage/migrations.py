@@ -1,22 +1,42 @@
 """Older formats, as entries of the current one."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from rqda_torch._core.batching import sum_by
+from rqda_torch._core.fit import OODScores
+from rqda_torch._core.settings import Settings
 from rqda_torch._core.storage.envelope import SealedState
-from rqda_torch._core.storage.head import ESTIMATORS, NAMES
+from rqda_torch._core.storage.head import NAMES, describe
+
+_ESTIMATORS = ("loo", "rmt", "paper", "standard")  # Up to format 3, a state named its estimator by position.
 
 
-def head_entries(saved: SealedState, fitted: bool) -> dict[str, Tensor]:
-    """The entries of a saved head of any format, as those of the current one."""
+def head_entries(saved: SealedState, fitted: bool, settings: Settings) -> dict[str, Tensor]:
+    """The entries of a saved head of any format, as those of the current one.
+
+    The `settings` of the head that loads it stand in for those that an older format does not show.
+    """
     if saved.version == 1:
         entries = _head_from_format_1(saved) if fitted else {}
     else:
         entries = {name: saved[name] for name in NAMES}
     if fitted and saved.version < 3:
         entries["related"] = _related_from_format_2(entries["related"])
+    if fitted and saved.version < 4:
+        entries["estimator"] = _description_from_format_3(entries, settings, saved.version)
     return entries
+
+
+def _description_from_format_3(entries: dict[str, Tensor], settings: Settings, version: int) -> Tensor:
+    """Out-of-fold scores need to know whether `pooling` was "auto", since only then are columns rescaled."""
+    unit, tried = entries["rule_unit"], entries["candidates"][:, 0]
+    was_auto = version > 1 and (len(unit.unique()) > 1 or len(tried.unique()) > 1)
+    pooling = "auto" if was_auto else float(entries["pooling"])
+    guessed = replace(settings, estimator=_ESTIMATORS[int(entries["estimator"])], pooling=pooling)
+    return describe(guessed, False, OODScores.none(unit))
 
 
 def _related_from_format_2(related: Tensor) -> Tensor:
@@ -46,7 +66,7 @@ def _head_from_format_1(saved: SealedState) -> dict[str, Tensor]:
 
 
 def _distance_offsets_from_format_1(saved: SealedState) -> Tensor:
-    if ESTIMATORS[int(saved["estimator"])] != "loo" or saved["slope"] == 0:
+    if _ESTIMATORS[int(saved["estimator"])] != "loo" or saved["slope"] == 0:
         return torch.zeros_like(saved["biases"])
     return saved["evidence.offsets"] / saved["slope"]
 
@@ -73,7 +93,7 @@ def _rule_from_format_1(saved: SealedState) -> dict[str, Tensor]:
 
 
 def _evidence_from_format_1(saved: SealedState) -> dict[str, Tensor]:
-    estimator = ESTIMATORS[int(saved["estimator"])]
+    estimator = _ESTIMATORS[int(saved["estimator"])]
     if estimator == "standard":
         return {"determinants": saved["evidence.offsets"]}
     if estimator != "loo":

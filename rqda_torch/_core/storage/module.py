@@ -1,6 +1,7 @@
 """A module whose state is a fit: how that follows the device, is saved, and is loaded."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any, Self
 
 import torch
@@ -11,6 +12,7 @@ from rqda_torch._core.decisions.prediction_sets import PredictionSets
 from rqda_torch._core.devices import float64_device, plain_tensors
 from rqda_torch._core.fit import Fit
 from rqda_torch._core.scorer import Scorer
+from rqda_torch._core.settings import Settings
 from rqda_torch._core.storage.envelope import (
     FORMAT_VERSION,
     DamagedStateError,
@@ -34,6 +36,9 @@ class FitModule(nn.Module):
     """
 
     estimator: str
+    # A head with these settings, the defaults or those that it was last given by a saved fit, takes on the
+    # settings of a fit that it loads.
+    _replaceable = Settings()
 
     def __init__(self, in_features: int, num_classes: int) -> None:
         super().__init__()
@@ -64,12 +69,23 @@ class FitModule(nn.Module):
         if fit is not None:
             exact = float64_device(self._device)
             if exact.type != "meta":
-                fit = read_fit(write_fit(fit).__getitem__, exact, copy=False)
+                fit = fit.to(exact)
             scorers[torch.float32] = Scorer(fit, torch.float32, self._device)
             scorers[torch.float64] = Scorer(fit, torch.float64, exact)
-            sets = PredictionSets(HeldOutScores.of(fit)) if fit.estimator == "loo" else None
+            sets = PredictionSets(HeldOutScores.of(fit)) if fit.is_cross_validated else None
         self._fit, self._scorers, self._sets = fit, scorers, sets
         self._entries: dict[str, Tensor] | None = None
+
+    def _take_settings(self, settings: Settings) -> None:
+        """Make these the settings of the next fit."""
+        vars(self).update(asdict(settings))
+
+    def _install_saved(self, fit: Fit | None) -> None:
+        """A head with default settings becomes the saved one in full. Another keeps its own for a refit."""
+        self._install(fit)
+        if fit is not None and fit.has_own_settings and Settings.of(self) == self._replaceable:
+            self._take_settings(fit.settings)
+            self._replaceable = fit.settings
 
     def _open_inbox(self) -> None:
         self._buffers["format_version"] = None
@@ -84,7 +100,7 @@ class FitModule(nn.Module):
         if sums.numel() and not sums.is_meta:
             entries["format_version"] = self.format_version if version is None else version
             try:
-                self._install(self._open(SealedState(with_saved_dtypes(entries), "head")))
+                self._install_saved(self._open(SealedState(with_saved_dtypes(entries), "head")))
             except ValueError as error:
                 raise ValueError(
                     f"{error}. If the loader was given a dtype, cast the model afterwards"
@@ -109,14 +125,14 @@ class FitModule(nn.Module):
     def _open(self, saved: SealedState) -> Fit | None:
         in_features, num_classes, fitted = saved["sizes"].tolist()
         self._check_sizes(in_features, num_classes, "the saved head has")
-        entries = head_entries(saved, fitted)
+        entries = head_entries(saved, fitted, Settings.of(self))
         if not fitted:
             return None
         device = torch.device("cpu") if self._device.type == "meta" else float64_device(self._device)
-        fit = read_fit(entries.__getitem__, device, copy=True)
-        if (fit.estimator == "standard") != (self.estimator == "standard"):
+        fit = read_fit(entries).to(device, copy=True)
+        if ((estimator := fit.settings.estimator) == "standard") != (self.estimator == "standard"):
             raise ValueError(
-                f"a head fitted by the {fit.estimator!r} rule cannot load into {type(self).__name__}"
+                f"a head fitted by the {estimator!r} rule cannot load into {type(self).__name__}"
             )
         return fit
 
@@ -161,7 +177,7 @@ class FitModule(nn.Module):
                 return
             if self._device.type == "meta" and local_metadata.get("assign_to_params_buffers"):
                 self._device = own.get("counts", own["sizes"]).device
-            self._install(fit)
+            self._install_saved(fit)
             others = list(saved.unread())
         else:  # The state of some other layer, which `strict=False` lets a caller skip.
             missing_keys.append(prefix + "format_version")

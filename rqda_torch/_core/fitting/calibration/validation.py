@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rqda_torch._core.batching import per_array, sum_by
 from rqda_torch._core.error_estimators import FEW_ROWS, HeldOutEstimator, balanced_size
-from rqda_torch._core.fit import Fit, Source
+from rqda_torch._core.fit import Fit, OODScores, Source
 from rqda_torch._core.fitting.calibration.newton import Objective
 from rqda_torch._core.fitting.calibration.temperature import calibrate
 from rqda_torch._core.fitting.loo.sampled_classes import SampledClasses, sampled_count
@@ -36,8 +36,12 @@ def recalibrate(fit: Fit, distances: Tensor, targets: Tensor, weights: Tensor, g
         sizes,
         balanced_size(sizes),
     )
+    # Samples that the backbone has learnt are too near their classes, and a few others give too low a
+    # threshold. Either mistake lowers it, so the higher of the two is kept.
+    ood = OODScores.of(distances.amin(1), weights, fit.counts[fit.labels][targets], len(targets))
     return replace(
         fit,
+        ood=fit.ood if (fit.ood.threshold > ood.threshold).any() else ood,
         error_estimator=error_estimator,
         inverse_temperature=inverse_temperature,
         tau=torch.where(inverse_temperature > 0, 2 * inverse_temperature, 1),

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.error_estimators import HeldOutEstimator
+from rqda_torch._core.fit import OODScores
 from rqda_torch._core.fitting.covariance.pooled import TOO_FEW_TO_TUNE, PooledBasis
 from rqda_torch._core.fitting.covariance.spectra import Spectra, class_gammas, decompose, highest_ranks
 from rqda_torch._core.fitting.loo import truncation
 from rqda_torch._core.fitting.loo.sampled_classes import sample_classes
 from rqda_torch._core.fitting.loo.scored_rows import ScoredRows, choose_rows, evenly_spaced
-from rqda_torch._core.fitting.loo.scores import ScoreTables, TinyClasses, pooled_scores
+from rqda_torch._core.fitting.loo.scores import ScoreTables, TinyClasses, exact_scores, pooled_scores
 from rqda_torch._core.fitting.selection.candidates import Comparison
 from rqda_torch._core.fitting.tuning import Candidates, Tuning
 
@@ -57,6 +58,7 @@ def tune(
         option = chosen = comparison.smallest_that_will_do(scores)
 
     inverse_temperature, biases = scores.inverse_temperatures[chosen], scores.biases[chosen].clone()
+    ood = _ood_scores(basis, scored, by_rank[option])
     distances = tables.tiny_classes.for_estimate(by_rank[option, None])[0]
     return Tuning(
         pooling=pooling,
@@ -67,6 +69,7 @@ def tune(
         candidates=tried,
         scales=scales[option].clone(),
         rank=ranks.options[option],
+        ood=ood,
     )
 
 
@@ -127,4 +130,18 @@ def _nearest_mean(basis: PooledBasis, pooling: float | None) -> Tuning:
     expected = (basis.eigenvalues @ whitening.square() * (1 + 1 / basis.effective_sizes)).sqrt()
     error_estimator = HeldOutEstimator.none(inverse_temperature * (expected - expected.mean()))
     candidates = Candidates(*zeros.new_tensor([[pooling], [0], [torch.nan], [torch.nan]]))
-    return Tuning(pooling, [], zeros, inverse_temperature, error_estimator, candidates, zeros + 1)
+    ood = None
+    if basis.data.can_hold_out.any():
+        scored = ScoredRows.of(basis, choose_rows(basis))
+        spectra = decompose(basis, pooling, "tuning", is_needed=False)
+        ood = _ood_scores(basis, scored, exact_scores(basis, scored, pooling, zeros, None, spectra))
+    return Tuning(pooling, [], zeros, inverse_temperature, error_estimator, candidates, zeros + 1, ood=ood)
+
+
+def _ood_scores(basis: PooledBasis, scored: ScoredRows, squared_distances: Tensor) -> OODScores:
+    """From out-of-fold q `(M, N)`. A class of one sample or one group has none, and is passed over."""
+    data = basis.data
+    kept = data.can_hold_out[scored.targets].nonzero()[:, 0]
+    scores = squared_distances.amin(0).clamp(min=0).sqrt()
+    total = data.classes.lengths[data.can_hold_out].sum()
+    return OODScores.of(scores[kept], scored.weights[kept], data.counts[scored.targets[kept]], int(total))
