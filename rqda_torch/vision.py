@@ -42,6 +42,7 @@ class PooledStages(nn.Module):
     scales: Tensor
     patch_features: PatchFeatures | None
     preprocessing: Preprocessing | None = None
+    _may_trace = True
     _version = 2  # In a state_dict's metadata. Release 0.1 wrote 1; see `_load_from_state_dict`.
 
     def __init__(
@@ -66,7 +67,9 @@ class PooledStages(nn.Module):
         self._fit_to_patches = FitToPatches.of(network)
         probe = self._fit_to_patches(_probe(network, image_size))
         self.extractor = (
-            extraction.extractor(network, probe) if encoder is None else TransformersStages(encoder)
+            extraction.extractor(network, probe, self._may_trace)
+            if encoder is None
+            else TransformersStages(encoder)
         )
         self._image_size = probe.shape[2:]
         self._measure(probe)

@@ -25,11 +25,14 @@ Layout = Literal["channels first", "channels last"] | tuple[int, int]  # Of a ma
 Patch = tuple[int, int]  # Height and width, in pixels.
 
 
-def extractor(network: nn.Module, probe: Tensor) -> nn.Module:
-    """It shares the weights of `network`. `probe` is a batch of images that it takes."""
+def extractor(network: nn.Module, probe: Tensor, may_trace: bool = True) -> nn.Module:
+    """It shares the weights of `network`. `probe` is a batch of images that it takes.
+
+    Without `may_trace`, `network` must return its embedding, and only one thread may run the extractor.
+    """
     if hasattr(network, "forward_intermediates") and hasattr(network, "feature_info"):
         return _TimmStages(network)
-    return _TracedStages(network, probe)
+    return (_TracedStages if may_trace else _HookedStages)(network, probe)
 
 
 @contextmanager
@@ -76,7 +79,9 @@ class _TimmStages(nn.Module):
         return [*maps, self.network.forward_head(last, pre_logits=True)]
 
 
-class _TracedStages(nn.Module):
+class _HookedStages(nn.Module):
+    """For a network without feature extraction of its own. Its stages are told by the shapes of its maps."""
+
     # Release 0.1 told a map's layout from its shape alone, and took a grid of tokens to be square. A head
     # that it fitted needs those features, and an extractor that it pickled has no `layouts`.
     guesses_layouts = True
@@ -85,22 +90,40 @@ class _TracedStages(nn.Module):
         super().__init__()
         with probing(network):
             shapes = _block_shapes(network, probe)
-            ends = _stage_ends(shapes)
-            self.shapes = [shapes[name] for name in ends]
-            self.nodes = [*ends, _embedding_node(network)]
             wider = _block_shapes(network, F.pad(probe, (0, _WIDENING)), may_fail=True)
-            traced = create_feature_extractor(network, list(dict.fromkeys(self.nodes)))
-        patch = patch_size(network)
-        self.layouts = [_layout(shapes[name], wider.get(name), probe, patch) for name in ends]
+        self.network, self.nodes, patch = network, _stage_ends(shapes), patch_size(network)
+        self.shapes = [shapes[name] for name in self.nodes]
+        self.layouts = [_layout(shapes[name], wider.get(name), probe, patch) for name in self.nodes]
         self.guesses_layouts = False
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        *maps, embedding = self._outputs(images)
+        layouts = map(_guessed_layout, self.shapes) if self.guesses_layouts else self.layouts
+        return [*map(as_map, maps, layouts), embedding.flatten(1)]
+
+    def _outputs(self, images: Tensor) -> list[Tensor]:
+        maps: list[Tensor] = []
+        with ExitStack() as hooks:
+            for block in map(self.network.get_submodule, self.nodes):
+                hooks.enter_context(block.register_forward_hook(lambda _, __, output: maps.append(output)))
+            embedding = self.network.forward(images)  # A call would fit the images to the patches again.
+        return [*maps, embedding]
+
+
+class _TracedStages(_HookedStages):
+    """The same as a graph, which stops before the classifier, and which any number of threads can run."""
+
+    def __init__(self, network: nn.Module, probe: Tensor) -> None:
+        super().__init__(network, probe)
+        with probing(network):
+            self.nodes.append(_embedding_node(network))
+            traced = create_feature_extractor(network, list(dict.fromkeys(self.nodes)))
         # A plain graph: a copy of torchvision's own class would fall back into training mode.
         self.network = torch.fx.GraphModule(traced, traced.graph)
 
-    def forward(self, images: Tensor) -> list[Tensor]:
+    def _outputs(self, images: Tensor) -> list[Tensor]:
         outputs = self.network(images)
-        *maps, embedding = (outputs[node] for node in self.nodes)
-        layouts = map(_guessed_layout, self.shapes) if self.guesses_layouts else self.layouts
-        return [*map(as_map, maps, layouts), embedding.flatten(1)]
+        return [outputs[node] for node in self.nodes]
 
 
 def _blocks(network: nn.Module) -> Iterator[tuple[str, nn.Module]]:

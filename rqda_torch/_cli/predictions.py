@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from typing_extensions import override
 
-from rqda_torch._backbones.folding import for_inference
+from rqda_torch._backbones.copies import fast_copy
 from rqda_torch._core import ranks
 from rqda_torch._data.files import counted
 from rqda_torch.lightning.data import ImageFolderData
@@ -27,7 +27,7 @@ class PredictionWriter(Callback):
     def on_predict_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         if self._coverage is not None:
             check_coverage(pl_module.head, self._coverage)
-        pl_module.backbone = for_inference(pl_module.backbone, pl_module.preprocessing.shape)
+        pl_module.backbone = fast_copy(pl_module.backbone, pl_module.preprocessing.shape)
 
     @override
     def on_predict_batch_end(

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from typing_extensions import override
 
-from rqda_torch._backbones.folding import for_inference
+from rqda_torch._backbones.copies import fast_copy
 from rqda_torch._core import progress, ranks
 from rqda_torch._data.images import IGNORED, Images
 from rqda_torch._data.preprocessing import Preprocessing
@@ -123,7 +123,7 @@ class _Embedder(LightningModule):
     def setup(self, stage: str) -> None:
         """A copy runs, so that the trainer's device and precision cannot reach the model."""
         self._sigterm.setup(self.trainer, self, stage)
-        self.network = for_inference(self.network, self.images.prepare.shape)
+        self.network = fast_copy(self.network, self.images.prepare.shape)
         self._missing = sorted(set().union(*ranks.gather((~self.is_done).nonzero()[:, 0].tolist())))
 
     @override

@@ -1,6 +1,5 @@
 """Heat maps over whole images, and pictures of them."""
 
-import copy
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor, nn
 
+from rqda_torch._backbones.copies import private_copy
 from rqda_torch._data import pixels
 from rqda_torch._data.images import Images, Source
 from rqda_torch._data.preprocessing import Preprocessing
@@ -67,20 +67,26 @@ class HeatMaps(Sequence[Tensor]):
         return HeatMaps(found) if isinstance(found, list) else found.resized(found.size)
 
 
+class _UntracedStages(PooledStages):
+    _may_trace = False  # Tracing would break the predictions of other threads.
+
+
 class Explainer:
-    """Makes the heat maps of a model."""
+    """Makes the heat maps of a model, on a copy of its backbone, since that takes hooks."""
 
     def __init__(self, backbone: nn.Module, head: ImprovedRQDAHead, prepare: Preprocessing) -> None:
-        with torch.inference_mode(False):
-            if any(tensor.is_inference() for tensor in (*backbone.parameters(), *backbone.buffers())):
-                backbone = copy.deepcopy(backbone)  # Autograd refuses tensors from inference mode.
-            try:  # A plain backbone gives the same features this way, and its maps too.
-                is_pooled = isinstance(backbone, PooledStages)
+        # Autograd refuses tensors from inference mode, so those are copied.
+        own = private_copy(
+            backbone, lambda tensor: tensor.clone() if tensor.is_inference() else tensor.detach()
+        )
+        try:  # A plain backbone gives the same features this way, and its maps too.
+            with torch.inference_mode(False):
+                is_pooled = isinstance(own, PooledStages)
                 self._backbone: Any = (
-                    backbone if is_pooled else PooledStages(backbone, [4], image_size=prepare.shape)
+                    own if is_pooled else _UntracedStages(own, [4], image_size=prepare.shape)
                 )
-            except Exception as error:
-                raise ValueError(f"the stages of this backbone cannot be found ({error})") from error
+        except Exception as error:
+            raise ValueError(f"the stages of this backbone cannot be found ({error})") from error
         self._head, self._prepare = head, prepare
         self._class_sizes = torch.tensor([float(entry.count) for entry in head.report().classes])
 

@@ -12,7 +12,7 @@ from PIL import Image
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from rqda_torch._backbones.folding import for_inference
+from rqda_torch._backbones.copies import fast_copy
 from rqda_torch._core.notices import muting, warn
 from rqda_torch._data import catalogue
 from rqda_torch._data.images import IGNORED, Images, Source
@@ -61,7 +61,7 @@ def predict(
     sources, is_listed = _sources(images)
     Survey.of([source for source in sources if isinstance(source, Path)]).warn(prepare, is_training=False)
     dataset = Images(sources, range(len(sources)), prepare, skip_unreadable=not is_listed)
-    network = for_inference(backbone, prepare.shape) if len(sources) >= _WORTH_A_FAST_COPY else backbone
+    network = fast_copy(backbone, prepare.shape) if len(sources) >= _WORTH_A_FAST_COPY else backbone
     like = next(network.parameters())
     kept: list[int] = []
     answers = [classify(head, torch.empty(0, head.in_features), limit)]

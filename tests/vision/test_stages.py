@@ -12,7 +12,7 @@ from torch import nn
 from torchvision.models import SwinTransformer, VisionTransformer
 
 from rqda_torch import ImprovedRQDAHead
-from rqda_torch._backbones.folding import for_inference
+from rqda_torch._backbones.copies import fast_copy
 from rqda_torch.lightning import ImageClassifier
 from rqda_torch.vision import PooledStages
 
@@ -135,7 +135,7 @@ def test_onnx_with_the_head(name):
 def test_the_fast_copy_gives_the_same_features(name):
     pooled = PooledStages(NETWORKS[name][0](), spreads=[1], image_size=64)
     pooled(IMAGES)
-    fast = for_inference(pooled, [64, 64])
+    fast = fast_copy(pooled, [64, 64])
     assert not [each for each in fast.modules() if isinstance(each, nn.BatchNorm2d)]
     assert_close(fast(IMAGES).detach(), pooled.eval()(IMAGES).detach(), 1e-3)
 
@@ -180,7 +180,7 @@ def test_every_pixel_counts_at_a_size_that_is_no_multiple_of_the_patch(name, siz
     model = ImageClassifier(name, image_size=size, pretrained=False, stages=stages)
     assert model.preprocessing.shape == [size, size]
     images = torch.randn(1, 3, size, size, requires_grad=True)
-    rows = for_inference(model.backbone, [size, size])(images)
+    rows = fast_copy(model.backbone, [size, size])(images)
     assert_close(rows, model.backbone(images), 1e-4)
     (rows * torch.randn_like(rows)).sum().backward()
     assert images.grad.abs().sum(1).min() > 0
