@@ -15,7 +15,7 @@ from benchmarks.peers import balanced_error
 from benchmarks.tables import show
 from rqda_torch._data.layout import Item
 from rqda_torch.lightning import ImageClassifier, ImageFolderData
-from rqda_torch.photos._defaults import BEST_BACKBONE, FAST_BACKBONE
+from rqda_torch.photos._classifier import BEST_BACKBONE, FAST_BACKBONE
 
 BACKBONES = BEST_BACKBONE, FAST_BACKBONE
 _FOLDS = 5

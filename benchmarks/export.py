@@ -14,7 +14,7 @@ from benchmarks.peers import balanced_error, class_means
 from benchmarks.tables import show
 from rqda_torch._data.layout import labels_of
 from rqda_torch.lightning import ImageClassifier, ImageFolderData
-from rqda_torch.photos._defaults import BEST_BACKBONE, FAST_BACKBONE
+from rqda_torch.photos._classifier import BEST_BACKBONE, FAST_BACKBONE
 
 
 def quantized(graph: Path) -> Path:

@@ -24,7 +24,7 @@ from rqda_torch._data.layout import groups_of, labels_of
 from rqda_torch.lightning import ImageClassifier, ImageFolderData
 from rqda_torch.photos import _pipeline as pipeline
 from rqda_torch.photos import _selection as selection
-from rqda_torch.photos._defaults import FAST_BACKBONE
+from rqda_torch.photos._classifier import FAST_BACKBONE
 
 _FEATURES_AND_CLASSIFIERS = [
     "probe, class token",

@@ -23,9 +23,9 @@ from benchmarks.images import ImageTask
 from benchmarks.tables import show
 from benchmarks.worker import peak_bytes
 from rqda_torch.lightning import ImageClassifier, ImageFolderData
-from rqda_torch.photos import _embedding as embedding
 from rqda_torch.photos import _patch_step as patch_step
-from rqda_torch.photos._defaults import BEST_BACKBONE, FAST_BACKBONE
+from rqda_torch.photos import _pipeline as pipeline
+from rqda_torch.photos._classifier import BEST_BACKBONE, FAST_BACKBONE
 
 _TIMED_IMAGES = {FAST_BACKBONE: 384, BEST_BACKBONE: 192}
 _FEW_IMAGES = 300
@@ -41,14 +41,14 @@ def linked(paths: list[Path], most: int, folder: Path) -> tuple[Path, int]:
 
 
 def _fit(folder: Path, backbone: str) -> dict[str, float]:
-    """What a fit without a cache costs. The seconds include the setting up of its network and trainer."""
+    """What a fit without a cache costs. The seconds include the setting up of its network."""
     spent: dict[str, float] = {}
-    embed, add_patches = embedding.embed, patch_step.add_patches
+    embed, add_patches = pipeline.embed, patch_step.add_patches
 
-    def timed(*arguments: Any) -> embedding.Embedded:
+    def timed(*arguments: Any) -> Any:
         start = time.perf_counter()
         result = embed(*arguments)
-        spent.update(seconds=time.perf_counter() - start, embedded=peak_bytes(), rows=result.features.nbytes)
+        spent.update(seconds=time.perf_counter() - start, embedded=peak_bytes(), rows=result[1].nbytes)
         return result
 
     def weighed(*arguments: Any) -> Any:
@@ -56,7 +56,7 @@ def _fit(folder: Path, backbone: str) -> dict[str, float]:
         return add_patches(*arguments)
 
     with (
-        mock.patch.object(embedding, "embed", timed),
+        mock.patch.object(pipeline, "embed", timed),
         mock.patch.object(patch_step, "add_patches", weighed),
         warnings.catch_warnings(action="ignore"),
     ):

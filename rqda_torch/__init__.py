@@ -5,7 +5,15 @@ from typing import TYPE_CHECKING
 from rqda_torch._lazy import importer
 from rqda_torch._pickles import install_finder
 
-__all__ = ["ClassStatistics", "FitReport", "ImprovedRQDAHead", "NotFittedError", "StandardRQDAHead", "theory"]
+__all__ = [
+    "ClassStatistics",
+    "FitReport",
+    "ImprovedRQDAHead",
+    "NotFittedError",
+    "PhotoClassifier",
+    "StandardRQDAHead",
+    "theory",
+]
 
 install_finder()
 
@@ -13,6 +21,7 @@ if TYPE_CHECKING:
     from rqda_torch import theory
     from rqda_torch._core.base import NotFittedError
     from rqda_torch.head import ImprovedRQDAHead, StandardRQDAHead
+    from rqda_torch.photos import PhotoClassifier
     from rqda_torch.report import FitReport
     from rqda_torch.statistics import ClassStatistics
 else:
@@ -23,6 +32,7 @@ else:
             "FitReport": "report",
             "ImprovedRQDAHead": "head",
             "NotFittedError": "_core.base",
+            "PhotoClassifier": "photos",
             "StandardRQDAHead": "head",
         },
     )

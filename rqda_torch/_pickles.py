@@ -19,7 +19,7 @@ _MOVED = {
     "_photos.evaluation": "photos._evaluation",
     "_photos.findings": "photos._findings",
     "_photos.heat_maps": "photos._heat_maps",
-    "_photos.inference": "photos._inference",
+    "_photos.inference": "photos._model",
     "_photos.predictions": "photos._predictions",
     "_photos.summary": "photos._summary",
     "_vision": None,
@@ -33,6 +33,7 @@ _MOVED = {
     "_vision.stages": "_backbones.stages",
     "_vision.survey": "_data.survey",
     "_vision.transformers_stages": "_backbones.transformers_stages",
+    "lightning._frozen": "lightning.module",
     "lightning._images": "_data.preprocessing",
 }
 

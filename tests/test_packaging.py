@@ -33,7 +33,7 @@ def test_imports_follow_the_layers():
                 for name in (f"{node.module}.{alias.name}" for alias in node.names):
                     assert layer_of(name) <= layer, f"{path} imports {name}"
             elif node.module.startswith("lightning"):
-                assert layer >= LAYERS.index("photos"), f"{path} imports Lightning"
+                assert layer >= LAYERS.index("lightning"), f"{path} imports Lightning"
 
 
 def test_no_module_reads_a_private_attribute_of_another():

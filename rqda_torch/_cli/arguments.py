@@ -1,4 +1,4 @@
-"""Sort out the words of a command line before Lightning's parser sees them."""
+"""Sort out the words of a command line before the parser sees them."""
 
 import json
 import re
@@ -24,7 +24,7 @@ _PATHS = (
 
 @dataclass(frozen=True)
 class Arguments:
-    """Each of `options` is one word: `--name` or `--name=value`. Some may come before the command."""
+    """Each of `options` is one word: `--name` or `--name=value`. Some may come `before` the command."""
 
     before: list[str]
     command: str | None
@@ -54,12 +54,6 @@ class Arguments:
 
     def has(self, *flags: str) -> bool:
         return any(flag in (*self.before, *self.options) for flag in flags)
-
-    @property
-    def typed(self) -> dict[str, str]:
-        """The value of each option, by a name such as "data.val_dir"."""
-        pairs = (word.lstrip("-").partition("=") for word in self.options)
-        return {name.replace(".init_args", "").rstrip("+"): value for name, _, value in pairs}
 
 
 def is_path_option(name: str) -> bool:

@@ -1,78 +1,181 @@
-"""Which code a command runs, and how its warnings look."""
+"""The commands: each parses its options, calls a `PhotoClassifier`, and prints."""
 
 import logging
 import sys
-import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.utilities import rank_zero_only
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+import torch
 from tqdm.auto import tqdm
 
-from rqda_torch._cli import export
-from rqda_torch._cli.arguments import Arguments
-from rqda_torch._cli.configured import ConfiguredCLI
-from rqda_torch._cli.folder import FolderCLI
+from rqda_torch._cli import predictions
+from rqda_torch._cli.arguments import Arguments, by_name
+from rqda_torch._cli.models import model_of
+from rqda_torch._cli.options import Command, parse, unused
+from rqda_torch._core import ranks
 from rqda_torch._core.base import NotFittedError
+from rqda_torch._data.files import counted
+from rqda_torch._data.layout import labels_of
+from rqda_torch._data.sources import ImageSources
 from rqda_torch.exceptions import UnreadableImagesWarning
-
-_IRRELEVANT_WARNINGS = (
-    "LightningCLI's args parameter is intended",
-    ".*does not have many workers",
-    r"Found \d+ module\(s\) in eval mode",
-    "Checkpoint directory .* exists and is not empty",
-    "Starting from v1.9.0, `tensorboardX` has been removed",
-    r"`isinstance\(treespec, LeafSpec\)` is deprecated",
-    "Total length of `list` across ranks is zero",
-    "The dirpath has changed",
-    "predict returned None",
-    "Be aware that when using `ckpt_path`, callbacks used to create the checkpoint",
-)
-_CHATTY_LOGGERS = {
-    "lightning.pytorch": logging.WARNING,
-    "lightning.fabric": logging.WARNING,
-    "lightning.pytorch.utilities.rank_zero": logging.WARNING,
-    "torch.onnx": logging.ERROR,
-}
+from rqda_torch.photos import PhotoClassifier
+from rqda_torch.photos import _inference as inference
+from rqda_torch.photos._findings import confusion
+from rqda_torch.photos._model import Model
+from rqda_torch.photos._runner import Runner
+from rqda_torch.photos._summary import Measurement, aligned
+from rqda_torch.photos._writing import report_beside, writable
 
 
 def run(arguments: Arguments) -> None:
     try:
-        with _quiet(), tempfile.TemporaryDirectory() as scratch:
-            if arguments.command == "export":
-                export.run([*arguments.before, *arguments.options])
+        with _plain_output():
+            command = parse(arguments)
+            job = {"fit": _fit, "predict": _predict, "export": _export}.get(command.name, _measure)
+            if command.runner is None:
+                from rqda_torch._cli import trainers
+
+                with log_levels(dict.fromkeys(trainers.CHATTY_LOGGERS, logging.WARNING)):
+                    problems = trainers.run(command, job)
             else:
-                (ConfiguredCLI if arguments.source is None else FolderCLI)(arguments, Path(scratch))
+                if not isinstance(seed := command.options.get("seed_everything", 0), bool):
+                    torch.manual_seed(seed)
+                problems = job(
+                    command, command.parser.instantiate_classes(command.options).get("data"), command.runner
+                )
     except NotFittedError as error:
         raise ValueError(error) from None
-    except MisconfigurationException as error:
-        raise ValueError(f"the --trainer options do not work here: {' '.join(str(error).split())}") from None
+    if problems and ranks.is_first():
+        raise OSError("\n  ".join([f"finished without {counted(problems, 'image')}:", *sorted(problems)]))
+
+
+# Each takes the command, its data, and a `Runner` or a `Trainer`. It returns what is wrong with each image
+# that it went without.
+
+
+def _fit(command: Command, data: Any, trainer: Any) -> list[str]:
+    options = command.options
+    if not isinstance(data, ImageSources) or data.train_dir not in (None, command.source):
+        raise ValueError(f"the data are given twice: as {command.source}, and under data: or --data")
+    data.train_dir = command.source
+    if data.predict_dir is not None:
+        unused("data.predict_dir is not used by fit; run rqda-torch predict next", "data.predict_dir")
+    output = command.checkpoint_output() or Path(options.trainer.default_root_dir or ".", "model.ckpt")
+    page = report_beside(output := writable(output, command.source))
+    job: dict[str, Any] = {
+        "min_recall": options.min_recall and by_name(options.min_recall, "min_recall"),
+        "cache": options.cache != "off" and (options.cache or True),
+        "trainer": trainer,
+        "progress": options.trainer.enable_progress_bar is not False,
+    }
+    if options.ckpt_path is None:
+        model = PhotoClassifier.from_images(data, **options.model.as_dict(), **job)
+    else:
+        model = model_of(command, PhotoClassifier).fit_images(data, **job)
+    model.save(output)
+    if ranks.is_first():
+        print(f"\n{model.evaluation}\n\nSaved {output}, and the report {page}")
+    return model.evaluation.unreadable if model.evaluation else []
+
+
+def _predict(command: Command, data: ImageSources, trainer: Any) -> list[str]:
+    options, model = command.options, model_of(command, PhotoClassifier)
+    data.predict_dir = options.images or data.predict_dir
+    predictions.check_outputs(options, data)
+    result = model.predict_images(
+        data,
+        heat_maps=options.heat_maps is not None,
+        coverage=options.coverage,
+        trainer=trainer,
+        progress=options.trainer.enable_progress_bar is not False,
+    )
+    if ranks.is_first():
+        predictions.write(result, model, options)
+        if options.heat_maps is not None:
+            predictions.draw_heat_maps(result, model, options.heat_maps)
+    return result.unreadable
+
+
+def _measure(command: Command, data: ImageSources, runner: Runner) -> list[str]:
+    split, model = (
+        "val" if command.name == "validate" else "test",
+        Model.of(model_of(command, PhotoClassifier)),
+    )
+    items, names = data.required_items(split), model.class_names
+    labels = torch.tensor(labels_of(items, names))
+    shows_progress = command.options.trainer.enable_progress_bar is not False
+    runner = Runner.of(
+        runner,
+        runner.device,
+        batch_size=data.batch_size,
+        num_workers=data.num_workers,
+        shows_progress=shows_progress,
+    )
+    result = inference.predict(model, [item.path for item in items], runner, is_strict=False)
+    read = set(result.paths)
+    counts = confusion(
+        labels[[str(item.path) in read for item in items]], result.probabilities.argmax(1), len(names)
+    )
+    metrics = Measurement(split, counts.sum(1), counts.diagonal()).metrics(names)
+    if command.options.verbose:
+        print(aligned([[f"{split}/{name}", f"{value:.6f}"] for name, value in metrics.items()]))
+    return result.unreadable
+
+
+def _export(command: Command, *_: Any) -> list[str]:
+    options, model = command.options, model_of(command, PhotoClassifier)
+    output = writable(
+        options.output or Path(options.ckpt_path).with_suffix(".onnx"), beside=options.ckpt_path
+    )
+    weights = model.export_onnx(output, input=options.input)[1:]
+
+    outputs = "logits, probabilities" + ("" if model.unfamiliar_above is None else ", unfamiliar")
+    if options.input == "uint8":
+        print(f"Wrote {output}: uint8 RGB images (batch, height, width, 3) of any size in; {outputs} out")
+    else:
+        height, width = model.preprocessing.shape
+        print(f"Wrote {output}: images (batch, 3, {height}, {width}) in; {outputs} out")
+        print("Its metadata hold class_names, and the preprocessing that the images need first")
+        print("With --input uint8 the graph does that itself, and cannot be given the wrong resize")
+    for file in weights:
+        print(f"Its weights are in {file}. Keep the two files together, under these names")
+    return []
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
-    """Show each warning once, as a plain line, and drop Lightning's notices."""
+def _plain_output() -> Iterator[None]:
+    """Show each warning once, as a plain line; and print what the steps of a fit log."""
     shown = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in shown and rank_zero_only.rank == 0:  # type: ignore[attr-defined]
+        if str(message) not in shown and ranks.is_first():
             shown.add(str(message))
             tqdm.write(f"warning: {message}", sys.stderr)
 
-    levels = {name: logging.getLogger(name).level for name in _CHATTY_LOGGERS}
-    with warnings.catch_warnings():
+    logger, handler = logging.getLogger("rqda_torch"), logging.StreamHandler(sys.stdout)
+    propagates, logger.propagate = logger.propagate, False
+    levels = {
+        "rqda_torch": logging.INFO if ranks.is_first() else logging.WARNING,
+        "torch.onnx": logging.ERROR,
+    }
+    with warnings.catch_warnings(), log_levels(levels):
         warnings.showwarning = show
-        for message in _IRRELEVANT_WARNINGS:
-            warnings.filterwarnings("ignore", message)
         warnings.filterwarnings("ignore", category=UnreadableImagesWarning)  # The command lists them last.
+        logger.addHandler(handler)
         try:
-            for name, level in _CHATTY_LOGGERS.items():
-                logging.getLogger(name).setLevel(level)
             yield
         finally:
-            for name, level in levels.items():
-                logging.getLogger(name).setLevel(level)
+            logger.removeHandler(handler)
+            logger.propagate = propagates
+
+
+@contextmanager
+def log_levels(levels: dict[str, int]) -> Iterator[None]:
+    with ExitStack() as undo:
+        for name, level in levels.items():
+            undo.callback((logger := logging.getLogger(name)).setLevel, logger.level)
+            logger.setLevel(level)
+        yield

@@ -12,23 +12,6 @@ from rqda_torch._data.text import decode
 _TEXT, _NULL = "tag:yaml.org,2002:str", "tag:yaml.org,2002:null"
 
 
-def resolve(options: list[str], scratch: Path) -> list[str]:
-    """`options` with each `--config=NAME` pointing at a plain copy of that file in `scratch`."""
-    resolved = []
-    for word in options:
-        option, _, name = word.partition("=")
-        if option == "--config" and name:
-            word = f"--config={write(read(name), scratch, Path(name).name)}"
-        resolved.append(word)
-    return resolved
-
-
-def write(settings: dict[str, Any], scratch: Path, name: str) -> Path:
-    path = scratch / f"{len(list(scratch.iterdir()))}-{name}"
-    path.write_text(yaml.safe_dump(settings), encoding="ascii")
-    return path
-
-
 def read(name: str) -> dict[str, Any]:
     try:
         loader = yaml.SafeLoader(decode(_content(name), name))

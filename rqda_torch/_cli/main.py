@@ -28,7 +28,7 @@ def _run(arguments: Arguments) -> None:
     if (
         is_bare
         or arguments.has("--help", "-h")
-        or (arguments.command == "export" and arguments.has("--help-all"))
+        or (arguments.command in (None, "export") and arguments.has("--help-all"))
     ):
         print(help.text(arguments.command), end="")
         sys.exit(2 if is_bare else 0)

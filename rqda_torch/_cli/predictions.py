@@ -1,72 +1,70 @@
-"""Gather the predictions of a Lightning loop, and write them as a CSV file."""
+"""What `predict` writes: the CSV file, a summary, and each image with its heat map drawn on it."""
 
+import os
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-from lightning.pytorch import Callback, Trainer
-from typing_extensions import override
-
-from rqda_torch._backbones.copies import fast_copy
-from rqda_torch._core import ranks
+from rqda_torch._core.notices import warn
+from rqda_torch._data import pixels
 from rqda_torch._data.files import counted
-from rqda_torch.lightning.data import ImageFolderData
-from rqda_torch.photos._inference import check_coverage
-from rqda_torch.photos._predictions import Predictions
+from rqda_torch._data.sources import ImageSources
+from rqda_torch.exceptions import InputWarning
+from rqda_torch.photos import PhotoClassifier, Predictions
+from rqda_torch.photos._heat_maps import HeatMaps
 from rqda_torch.photos._summary import shares
+from rqda_torch.photos._writing import replacing, writable
+
+_SUFFIX = ".heat.jpg"  # So that no photo is ever overwritten.
 
 
-class PredictionWriter(Callback):
-    def __init__(self, path: Path, coverage: float | None) -> None:
-        self._path, self._coverage = path, coverage
-        self._rows: list[tuple[str, Any, Any, bool]] = []  # A path, probabilities, logits, and if unfamiliar.
-        self.news: list[str] = []  # To print once the progress bar has gone.
+def check_outputs(options: Any, data: Any) -> None:
+    """Fail now, rather than after the work."""
+    writable(options.output, beside=options.ckpt_path)
+    if options.heat_maps is None:
+        return
+    if (folder := Path(options.heat_maps).expanduser()).exists() and not folder.is_dir():
+        raise NotADirectoryError(f"--heat_maps takes a folder, and {folder} is a file")
+    if not isinstance(data, ImageSources):
+        raise ValueError("--heat_maps needs image files: pass --images FOLDER")
+    if folder.resolve().is_relative_to(Path(str(data.predict_dir)).expanduser().resolve()):
+        advice = f"a later run will read them too, unless it has --data.exclude '*{_SUFFIX}'"
+        warn(InputWarning(f"the heat maps go among the images, so {advice}", ["heat_maps"]))
 
-    @override
-    def on_predict_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
-        if self._coverage is not None:
-            check_coverage(pl_module.head, self._coverage)
-        pl_module.backbone = fast_copy(pl_module.backbone, pl_module.preprocessing.shape)
 
-    @override
-    def on_predict_batch_end(
-        self,
-        trainer: Trainer,
-        pl_module: Any,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
-    ) -> None:
-        flags = (
-            [False] * len(outputs)
-            if pl_module.last_unfamiliar is None
-            else pl_module.last_unfamiliar.tolist()
-        )
-        logits = outputs.clamp(min=1e-38).log() if pl_module.last_logits is None else pl_module.last_logits
-        self._rows += zip(batch[1], outputs.cpu().numpy(), logits.cpu().numpy(), flags, strict=True)
+def write(result: Predictions, model: PhotoClassifier, options: Any) -> None:
+    if not len(result):
+        return
+    result.write_csv(options.output)
+    print(f"Wrote {counted(len(result), 'prediction')} to {Path(options.output).expanduser()}")
+    print(shares(result, model.head))
+    if result.sets is not None:
+        doubtful = counted(int((result.sets.sum(1) > 1).sum()), "image")
+        print(f"In need of a look: {doubtful} with several classes in the column candidates")
+    if result.unfamiliar is not None and (flagged := int(result.unfamiliar.sum())):
+        print(f"Unlike any class: {counted(flagged, 'image')}, marked in the column unfamiliar")
 
-    @override
-    def on_predict_end(self, trainer: Trainer, pl_module: Any) -> None:
-        data = trainer.datamodule  # type: ignore[attr-defined]
-        unread = data.problems() if isinstance(data, ImageFolderData) else {}
-        shards = ranks.gather([None if row[0] in unread else row for row in self._rows])
-        in_order = (shard[index] for index in range(len(shards[0])) for shard in shards if index < len(shard))
-        if not (trainer.is_global_zero and (rows := [row for row in in_order if row is not None])):
-            return
-        paths, probabilities, logits, flags = zip(*rows, strict=True)
-        unfamiliar = None if pl_module.unfamiliar_above is None else torch.tensor(flags)
-        table, scores = (torch.from_numpy(np.stack(column)) for column in (probabilities, logits))
-        result = Predictions(list(paths), table, unfamiliar, pl_module.class_names, logits=scores)
-        if self._coverage is not None:
-            result = result.with_sets(pl_module.head, self._coverage)
-        result.write_csv(self._path)
-        self.news += [f"Wrote {counted(rows, 'prediction')} to {self._path}", shares(result, pl_module.head)]
-        if result.sets is not None:
-            doubtful = counted(int((result.sets.sum(1) > 1).sum()), "image")
-            self.news.append(f"In need of a look: {doubtful} with several classes in the column candidates")
-        if any(flags):
-            self.news.append(
-                f"Unlike any class: {counted(sum(flags), 'image')}, marked in the column unfamiliar"
-            )
+
+def draw_heat_maps(result: Predictions, model: PhotoClassifier, folder: str) -> None:
+    assert isinstance(result.heat_maps, HeatMaps)
+    if not (paths := [Path(str(path)) for path in result.paths]):
+        return
+    names = _overlay_names(paths)
+    for index, path in enumerate(paths):
+        with pixels.opened(path) as image:
+            overlay = result.heat_maps.drawn_on(index, pixels.to_rgb(image, model.preprocessing.levels))
+        with replacing(writable(Path(folder, names[path]))) as draft:
+            overlay.save(draft, "JPEG", quality=90)
+    print(f"Wrote a heat map of each image to {folder}")
+
+
+def _overlay_names(paths: list[Path]) -> dict[Path, Path]:
+    """They keep the images' own subfolders. Images that differ only in their suffix keep that too."""
+    absolute = {path: Path(os.path.abspath(path)) for path in paths}
+    root = os.path.commonpath([resolved.parent for resolved in absolute.values()])
+    short = {path: resolved.relative_to(root).with_suffix(_SUFFIX) for path, resolved in absolute.items()}
+    uses = Counter(str(name).casefold() for name in short.values())
+    return {
+        path: name if uses[str(name).casefold()] == 1 else name.with_name(path.name + _SUFFIX)
+        for path, name in short.items()
+    }

@@ -87,7 +87,7 @@ def to_rgb(image: Image.Image, levels: Sequence[float] | None = None) -> Image.I
             shades = 255 + (shades - 255) * opacity
         image = Image.fromarray(shades.round().astype("u1"))
     else:
-        image = _upright(image)
+        image = upright(image)
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image.convert("RGB")
@@ -123,7 +123,7 @@ def upright_size(image: Image.Image) -> tuple[int, int]:
     return image.size
 
 
-def _upright(image: Image.Image) -> Image.Image:
+def upright(image: Image.Image) -> Image.Image:
     """Pillow's `exif_transpose` also rewrites all the other tags, and fails if one has the wrong type."""
     image.load()  # This turns a TIFF already, and removes its tag.
     orientation = None
@@ -150,7 +150,7 @@ def _white_of_type(image: Image.Image, values: np.ndarray) -> int:
 def _deep_values(image: Image.Image) -> tuple[np.ndarray, np.ndarray | None]:
     """The colours, and if there is an alpha channel, the opacity from 0 to 1."""
     if _is_deep_grey(image):
-        return np.asarray(_upright(image), dtype=np.float64), None
+        return np.asarray(upright(image), dtype=np.float64), None
     # Of 16 bits Pillow keeps the high byte. Told of another layout, it gives the low one.
     layout, path = _DEEP_LAYOUT.findall(str(image.tile))[0], image.filename  # type: ignore[attr-defined]
     if layout == "LA":
@@ -173,4 +173,4 @@ def _decoded(path: str, raw_mode: Callable[[str], str]) -> np.ndarray:
 
     with Image.open(path) as image:
         image.tile = [tile._replace(args=changed(tile.args)) for tile in image.tile]
-        return np.asarray(_upright(image), dtype=np.float64)
+        return np.asarray(upright(image), dtype=np.float64)

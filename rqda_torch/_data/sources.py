@@ -5,8 +5,10 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
+from rqda_torch._core.inputs import as_integer
 from rqda_torch._core.notices import warn
 from rqda_torch._data import catalogue, survey
+from rqda_torch._data.files import Patterns
 from rqda_torch._data.layout import Item, Layout
 from rqda_torch.exceptions import SkippedInputWarning
 
@@ -14,12 +16,39 @@ SPLIT_NAMES = ("train", "val", "test")
 
 
 class ImageSources:
-    """Lists each source once. `ImageFolderData` describes the arguments."""
+    """`ImageFolderData` without Lightning, with the same arguments. It lists each source once."""
 
     def __init__(
-        self, train_dir: str | None, val_dir: str | None, test_dir: str | None, layout: Layout
+        self,
+        train_dir: str | None = None,
+        val_dir: str | None = None,
+        test_dir: str | None = None,
+        predict_dir: str | None = None,
+        batch_size: int = 64,
+        num_workers: int = 0,
+        *,
+        include: list[str] | str | None = None,
+        exclude: list[str] | str | None = None,
+        group_pattern: str | None = None,
+        label_pattern: str | None = None,
+        image_dir: str | None = None,
+        path_column: str | None = None,
+        label_column: list[str] | str | None = None,
+        group_column: str | None = None,
     ) -> None:
-        self.train_dir, self.val_dir, self.test_dir, self.layout = train_dir, val_dir, test_dir, layout
+        super().__init__()
+        self.train_dir, self.val_dir, self.test_dir, self.predict_dir = (
+            train_dir,
+            val_dir,
+            test_dir,
+            predict_dir,
+        )
+        self.batch_size = as_integer(batch_size, "batch_size", 1)
+        self.num_workers = as_integer(num_workers, "num_workers", 0)
+        patterns = Patterns(*([some] if isinstance(some, str) else some or [] for some in (include, exclude)))
+        self.layout = Layout(
+            patterns, group_pattern, label_pattern, image_dir, path_column, label_column, group_column
+        )
         self.forget_files()
 
     @property
@@ -58,6 +87,18 @@ class ImageSources:
         if all(item.split == "train" for item in listed):
             return [replace(item, split=split) for item in listed]
         return [item for item in listed if item.split == split]
+
+    def required_items(self, split: str) -> list[Item]:
+        """Return the `items` of a split, or raise a ValueError if there are none."""
+        if not (items := self.items(split)):
+            raise ValueError(f"this step needs {split} images, but {split}_dir has none (--data.{split}_dir)")
+        return items
+
+    def unlabelled(self) -> list[Path]:
+        """Return the images of `predict_dir`."""
+        if self.predict_dir is None:
+            raise ValueError("this step needs images, but predict_dir is not set (--images)")
+        return catalogue.unlabelled(Path(self.predict_dir).expanduser(), self.layout)
 
     def review(self) -> None:
         """Warn of masks among the photos, of one file in two classes, and of leaks between the splits."""

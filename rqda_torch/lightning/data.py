@@ -12,10 +12,8 @@ from torchvision.datasets import FashionMNIST
 from typing_extensions import override
 
 from rqda_torch._core.inputs import as_integer
-from rqda_torch._data import catalogue
-from rqda_torch._data.files import Patterns
 from rqda_torch._data.images import Images
-from rqda_torch._data.layout import Layout, groups_of, labels_of
+from rqda_torch._data.layout import groups_of, labels_of
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._data.sources import ImageSources
 
@@ -25,10 +23,8 @@ _Split = tuple[Sequence[Path] | np.ndarray, Sequence[Any]]
 
 
 class _ImageData(LightningDataModule):
-    def __init__(self, batch_size: int, num_workers: int) -> None:
-        super().__init__()
-        self.batch_size = as_integer(batch_size, "batch_size", 1)
-        self.num_workers = as_integer(num_workers, "num_workers", 0)
+    batch_size: int
+    num_workers: int
 
     def _loader(self, split: _Split) -> DataLoader[Any]:
         images = Images(*split, self._model_attribute("preprocessing"))
@@ -62,35 +58,8 @@ class ImageFolderData(ImageSources, _ImageData):
         group_column: The column that related images share, or "none" for no groups that were not asked for.
     """
 
-    def __init__(
-        self,
-        train_dir: str | None = None,
-        val_dir: str | None = None,
-        test_dir: str | None = None,
-        predict_dir: str | None = None,
-        batch_size: int = 64,
-        num_workers: int = 0,
-        *,
-        include: list[str] | str | None = None,
-        exclude: list[str] | str | None = None,
-        group_pattern: str | None = None,
-        label_pattern: str | None = None,
-        image_dir: str | None = None,
-        path_column: str | None = None,
-        label_column: list[str] | str | None = None,
-        group_column: str | None = None,
-    ) -> None:
-        _ImageData.__init__(self, batch_size, num_workers)
-        patterns = Patterns(
-            *([patterns] if isinstance(patterns, str) else patterns or [] for patterns in (include, exclude))
-        )
-        layout = Layout(
-            patterns, group_pattern, label_pattern, image_dir, path_column, label_column, group_column
-        )
-        ImageSources.__init__(self, train_dir, val_dir, test_dir, layout)
-        self.predict_dir = predict_dir
-        self.skip_unreadable = False  # If set, `problems` lists such files, and they stop nothing.
-        self._datasets: list[Images] = []
+    skip_unreadable = False  # If set, `problems` lists such files, and they stop nothing.
+    _datasets: tuple[Images, ...] = ()
 
     def problems(self) -> dict[str, str]:
         """What was wrong with each file that `skip_unreadable` let pass, by path."""
@@ -117,14 +86,11 @@ class ImageFolderData(ImageSources, _ImageData):
     @override
     def predict_dataloader(self) -> DataLoader[Any]:
         """Batches of images and their paths."""
-        if self.predict_dir is None:
-            raise ValueError("this step needs images, but predict_dir is not set (--images)")
-        paths = catalogue.unlabelled(Path(self.predict_dir).expanduser(), self.layout)
+        paths = self.unlabelled()
         return self._files(paths, [str(path) for path in paths])
 
     def _labelled(self, split: str) -> DataLoader[Any]:
-        if not (items := self.items(split)):
-            raise ValueError(f"this step needs {split} images, but {split}_dir has none (--data.{split}_dir)")
+        items = self.required_items(split)
         labels = labels_of(items, self._model_attribute("class_names") or [])
         paths, is_training = [item.path for item in items], split == "train"
         return self._files(paths, labels, groups_of(items) if is_training else None, is_training)
@@ -160,7 +126,7 @@ class ImageFolderData(ImageSources, _ImageData):
         """
         images = Images(paths, targets, prepare, groups, self.skip_unreadable)
         if self.skip_unreadable:
-            self._datasets.append(images)
+            self._datasets = *self._datasets, images
         return DataLoader(images, batch_size=self.batch_size, num_workers=self.num_workers)
 
 
@@ -168,7 +134,9 @@ class _LongTailedData(_ImageData):
     """Ten classes whose training counts fall geometrically. Validation, test and predict share one split."""
 
     def __init__(self, largest: int, smallest: int, batch_size: int, num_workers: int) -> None:
-        super().__init__(batch_size, num_workers)
+        super().__init__()
+        self.batch_size = as_integer(batch_size, "batch_size", 1)
+        self.num_workers = as_integer(num_workers, "num_workers", 0)
         self.smallest = as_integer(smallest, "smallest", 1)
         self.largest = as_integer(largest, "largest", self.smallest)
 

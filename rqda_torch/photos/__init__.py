@@ -1,1 +1,7 @@
 """Classify photos: from a folder of labelled images to a model, its report and its predictions."""
+
+from rqda_torch.photos._classifier import PhotoClassifier
+from rqda_torch.photos._evaluation import Evaluation
+from rqda_torch.photos._predictions import Predictions
+
+__all__ = ["Evaluation", "PhotoClassifier", "Predictions"]

@@ -47,22 +47,22 @@ class Cache:
         self._path, self._recipe = folder / f"{recipe.hex()[:32]}.sqlite", recipe
         self._limit, self._is_writable = size_limit(), True
 
-    def read(
-        self, images: Sequence[Sequence[bytes | None]], take: Callable[[int, list[bytes]], None]
-    ) -> None:
-        """An image has one key or several. If all are here, `take` is given its index and their values."""
+    def read(self, images: Sequence[Sequence[bytes | None]]) -> dict[int, list[bytes]]:
+        """An image has one key or several. Return the values of each whose keys are all here, by index."""
+        found = {}
 
         def look_up(database: sqlite3.Connection) -> None:
             uses = []
             for index, keys in enumerate(images):
                 values = [value for key in keys if (value := self._value(database, key)) is not None]
                 if len(values) == len(keys):
-                    take(index, values)
+                    found[index] = values
                     uses += [(time.time(), key) for key in keys]
             database.executemany("UPDATE features SET used = ? WHERE image = ?", uses)
 
         if os.path.exists(self._path):
             self._attempt(look_up)
+        return found
 
     def write(self, values: Mapping[bytes, bytes]) -> None:
         def insert(database: sqlite3.Connection) -> None:

@@ -7,12 +7,11 @@ from torch import Tensor
 
 from rqda_torch._core.notices import muting, warn
 from rqda_torch._data.layout import Item, groups_of, labels_of
-from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.photos import _findings as findings
 from rqda_torch.photos import _page as page
 from rqda_torch.photos import _summary as summary
-from rqda_torch.photos._inference import Model
+from rqda_torch.photos._model import Model
 from rqda_torch.photos._selection import Chosen
 from rqda_torch.photos._summary import Measurement
 from rqda_torch.report import FitReport
@@ -20,7 +19,7 @@ from rqda_torch.report import FitReport
 
 @dataclass(frozen=True, repr=False)
 class Evaluation:
-    """What `ImageClassifier.from_images` found. `print` it for the summary that the command line gives.
+    """What `PhotoClassifier.from_images` found. `print` it for the summary that the command line gives.
 
     It is not saved in a checkpoint.
 
@@ -61,8 +60,7 @@ class Evaluation:
 
 def evaluate(
     chosen: Chosen,
-    prepare: Preprocessing,
-    names: list[str],
+    model: Model,
     items: list[Item],
     notes: list[str],
     unreadable: list[str],
@@ -70,10 +68,11 @@ def evaluate(
     photo_shape: tuple[int, int],
 ) -> Evaluation:
     """`items` and their features start with those that the head was fitted to. It warns of what it finds."""
-    head, rows, labels = chosen.head, chosen.features, torch.tensor(labels_of(items, names))
+    _, head, prepare, names, _ = model
+    rows, labels = chosen.features, torch.tensor(labels_of(items, names))
     training = [item for item in items if item.split == "train"]
     known = labels[: len(training)]
-    scorer, logits, ood_scores = _held_out_scores(head, rows[: len(training)], known, groups_of(training))
+    scorer, logits = _held_out_logits(head, rows[: len(training)], known, groups_of(training))
 
     scored = {}  # By split: its rows and their logits.
     for split in ("val", "test"):
@@ -99,7 +98,6 @@ def evaluate(
         ),
         suspects=findings.suspects(scorer, logits, known),
         duplicates=findings.near_duplicates(chosen.pooled_features),
-        unfamiliar_above=None if ood_scores is None else findings.unfamiliar_above(ood_scores, known),
     )
 
     report = head.report(names)
@@ -107,7 +105,6 @@ def evaluate(
     cautions += summary.size_advice(report, measurements, photo_shape, prepare.shape)
     for caution in cautions:
         warn(caution)
-    model = Model(chosen.backbone, head, prepare, names, images.unfamiliar_above)
     return Evaluation(
         report,
         [*map(str, cautions), *notes],
@@ -119,14 +116,12 @@ def evaluate(
     )
 
 
-def _held_out_scores(
+def _held_out_logits(
     head: ImprovedRQDAHead, rows: Tensor, labels: Tensor, groups: list[str] | None
-) -> tuple[ImprovedRQDAHead, Tensor, Tensor | None]:
-    """A head, its logits and its `ood_score`s. Unless it is "loo", a default head gives the logits."""
-    if head.estimator == "loo":
-        logits, ood_scores = head.held_out_logits_and_ood_score(rows, labels, groups=groups)
-        return head, logits.cpu(), ood_scores.cpu()
-    with muting():
-        default = ImprovedRQDAHead(head.in_features, head.num_classes, detect_related=head.detect_related)
-        default.fit(rows, labels, groups=groups)
-    return default, default.held_out_logits(rows, labels, groups=groups).cpu(), None
+) -> tuple[ImprovedRQDAHead, Tensor]:
+    """Return a head and its out-of-fold logits. If `head` has none, a default head stands in."""
+    if head.estimator != "loo":
+        head = ImprovedRQDAHead(head.in_features, head.num_classes, detect_related=head.detect_related)
+        with muting():
+            head.fit(rows, labels, groups=groups)
+    return head, head.held_out_logits(rows, labels, groups=groups).cpu()

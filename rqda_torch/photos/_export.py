@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from rqda_torch._backbones.resampling import Resample
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.head import ImprovedRQDAHead
-from rqda_torch.photos._inference import Model, classify
+from rqda_torch.photos._model import Model, classify
 from rqda_torch.photos._writing import replacing
 
 INPUTS = ("float32", "uint8")
@@ -30,7 +30,7 @@ class _Graph(nn.Module):
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
         logits, unfamiliar = classify(self.head, self.network(images).flatten(1), self.limit)
-        return logits, logits.softmax(1), *([] if unfamiliar is None else [unfamiliar])
+        return (logits, logits.softmax(1), unfamiliar)[: len(self.names)]
 
 
 @torch.no_grad()

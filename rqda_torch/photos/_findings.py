@@ -1,7 +1,6 @@
 """What the held-out scores and the features say of single images."""
 
 import copy
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +12,6 @@ from rqda_torch._data.layout import Item
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.photos import _folds as neighbours
 
-FALSE_ALARMS = 0.01
 _EXAMPLES, _EXAMPLE_CLASSES = 3, 10  # Right images and wrong ones of a class; and the rarest classes shown.
 _BACKGROUND_RANK = 10
 _DUPLICATE = 0.25  # The squared distance to a near duplicate, as a share of that to the 10th nearest image.
@@ -39,7 +37,6 @@ class Findings:
     examples: dict[int, list[Example]]  # Of the same images, by true class.
     suspects: list[Suspect]
     duplicates: list[tuple[int, int]]
-    unfamiliar_above: float | None
 
 
 def suspects(head: ImprovedRQDAHead, logits: Tensor, labels: Tensor) -> list[Suspect]:
@@ -76,20 +73,6 @@ def examples(rows: Tensor, logits: Tensor, labels: Tensor, class_sizes: Tensor) 
 def confusion(labels: Tensor, predicted: Tensor, classes: int) -> Tensor:
     """`(K, K)` counts, with a row for each true class."""
     return (labels * classes + predicted).bincount(minlength=classes**2).view(classes, classes)
-
-
-def unfamiliar_above(scores: Tensor, labels: Tensor) -> float | None:
-    """The held-out `ood_score` that `FALSE_ALARMS` of new images exceed, with equal priors or without."""
-    known = ~scores.isnan()
-    if not known.any():
-        return None
-    ordered, order = scores[known].sort()
-    labels = labels[known][order]
-    # With the next image, there are n + 1 in all.
-    share = (1 - FALSE_ALARMS) * (len(ordered) + 1) / len(ordered)
-    weights = labels.bincount()[labels].double().reciprocal()
-    balanced = int((weights.cumsum(0) < share * weights.sum()).sum())
-    return float(ordered[min(max(balanced, math.ceil(share * len(ordered)) - 1), len(ordered) - 1)])
 
 
 def near_duplicates(features: Tensor) -> list[tuple[int, int]]:

@@ -13,11 +13,11 @@ from PIL import Image
 from torch import Tensor, nn
 
 from rqda_torch._backbones.copies import private_copy
+from rqda_torch._core.devices import no_autocast, plain_tensors
 from rqda_torch._data import pixels
-from rqda_torch._data.images import Images, Source
-from rqda_torch._data.preprocessing import Preprocessing
-from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch._data.images import Source
 from rqda_torch.photos._attribution import attribute
+from rqda_torch.photos._model import Model
 from rqda_torch.vision import PooledStages
 
 _STOPS = (0.15, 0.35, 0.7, 1.0)  # Shares of the greatest heat, and the colour and the opacity at each.
@@ -55,6 +55,10 @@ class HeatMaps(Sequence[Tensor]):
     def __init__(self, maps: list[HeatMap]) -> None:
         self._maps = maps
 
+    def drawn_on(self, index: int, image: Image.Image) -> Image.Image:
+        """Return the upright RGB `image`, which may be of any size, with the map of that `index` on it."""
+        return self._maps[index].drawn_on(image)
+
     def __len__(self) -> int:
         return len(self._maps)
 
@@ -72,32 +76,46 @@ class _UntracedStages(PooledStages):
 
 
 class Explainer:
-    """Makes the heat maps of a model, on a copy of its backbone, since that takes hooks."""
+    """A step of the embedding loop, whose extras are heat maps. It hooks into a copy of the backbone.
 
-    def __init__(self, backbone: nn.Module, head: ImprovedRQDAHead, prepare: Preprocessing) -> None:
+    Args:
+        sources: The images of the loop.
+        labels: The class to explain in each. By default, the predicted one.
+    """
+
+    def __init__(self, model: Model, sources: Sequence[Source], labels: Sequence[int] | None = None) -> None:
         # Autograd refuses tensors from inference mode, so those are copied.
         own = private_copy(
-            backbone, lambda tensor: tensor.clone() if tensor.is_inference() else tensor.detach()
+            model.backbone, lambda tensor: tensor.clone() if tensor.is_inference() else tensor.detach()
         )
         try:  # A plain backbone gives the same features this way, and its maps too.
-            with torch.inference_mode(False):
-                is_pooled = isinstance(own, PooledStages)
-                self._backbone: Any = (
-                    own if is_pooled else _UntracedStages(own, [4], image_size=prepare.shape)
-                )
+            with plain_tensors():
+                is_pooled, size = isinstance(own, PooledStages), model.prepare.shape
+                self._backbone: Any = own if is_pooled else _UntracedStages(own, [4], image_size=size)
         except Exception as error:
             raise ValueError(f"the stages of this backbone cannot be found ({error})") from error
-        self._head, self._prepare = head, prepare
-        self._class_sizes = torch.tensor([float(entry.count) for entry in head.report().classes])
+        self._model, self._sources, self._labels = model, sources, labels
+        self._class_sizes = torch.tensor([float(entry.count) for entry in model.head.report().classes])
 
-    def explain(self, source: Source, label: int) -> tuple[Image.Image, HeatMap]:
-        """The whole image, upright and in RGB, and what in it speaks for the class `label`."""
-        source = Image.fromarray(source) if isinstance(source, np.ndarray) else source
-        with pixels.opened(source) if isinstance(source, Path) else nullcontext(source) as original:
-            image = pixels.to_rgb(original, self._prepare.levels)
-        seen = Images([source], [label], self._prepare)[0][0]  # Decoded just as for the prediction.
-        coarse = attribute(self._backbone, self._head, seen, self._contrast(label))
-        return image, HeatMap(coarse, self._prepare.box(image.size), image.size)
+    def __call__(
+        self, network: nn.Module, images: Tensor, indices: list[int]
+    ) -> tuple[Tensor, list[HeatMap]]:
+        _, head, prepare, *_ = self._model
+        if self._labels is None:
+            embeddings = network(images).flatten(1)
+            labels = head(embeddings).argmax(1).tolist()
+        else:  # Nothing needs them.
+            embeddings, labels = images.new_empty(len(images), 0), [self._labels[index] for index in indices]
+        maps = []
+        with plain_tensors(), no_autocast(images.device):
+            self._backbone.to(images.device)
+            for image, index, label in zip(images, indices, labels, strict=True):
+                coarse, size = (
+                    attribute(self._backbone, head, image, self._contrast(label)),
+                    _size(self._sources[index]),
+                )
+                maps.append(HeatMap(coarse, prepare.box(size), size))
+        return embeddings, maps
 
     def _contrast(self, label: int) -> Tensor:
         """Weights that set a logit against those of the other classes, by their sizes.
@@ -106,6 +124,13 @@ class Explainer:
         """
         own = F.one_hot(torch.tensor(label), len(self._class_sizes))
         return own - F.normalize(self._class_sizes * (1 - own), p=1, dim=0)
+
+
+def _size(source: Source) -> tuple[int, int]:
+    """The width and the height of the upright image."""
+    source = Image.fromarray(source) if isinstance(source, np.ndarray) else source
+    with pixels.opened(source) if isinstance(source, Path) else nullcontext(source) as image:
+        return pixels.upright(image).size
 
 
 def _linear(positions: Tensor, cells: int) -> Tensor:

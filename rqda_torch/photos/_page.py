@@ -7,15 +7,16 @@ from functools import partial
 from typing import Any
 
 import jinja2
-from PIL import Image
 
 from rqda_torch._data import pixels
 from rqda_torch._data.files import counted
 from rqda_torch._data.layout import Item
 from rqda_torch.photos import _summary as summary
+from rqda_torch.photos._embedding import Embedder
 from rqda_torch.photos._findings import Findings
-from rqda_torch.photos._heat_maps import Explainer
-from rqda_torch.photos._inference import Model
+from rqda_torch.photos._heat_maps import Explainer, HeatMap
+from rqda_torch.photos._model import Model
+from rqda_torch.photos._runner import Runner
 from rqda_torch.report import FitReport
 
 MOST_PROBLEMS = 20
@@ -43,9 +44,9 @@ def render(
         counted=counted, percent=_percent, thumbnail=partial(_thumbnail, levels=model.prepare.levels)
     )
     try:
-        overlay, obstacle = partial(_overlay, explainer=Explainer(*model[:3])), None
+        heat_maps, obstacle = _heat_maps(model, findings), None
     except ValueError as error:
-        overlay, obstacle = None, str(error)
+        heat_maps, obstacle = {}, str(error)
     heading, *table = summary.recall_table(report, measurements)
     return environment.get_template("report.html").render(
         title=title,
@@ -58,7 +59,7 @@ def render(
         matrix=_most_confused(findings),
         matrix_source=measurements[0].title if measurements else None,
         findings=findings,
-        overlay=overlay,
+        heat_maps=heat_maps,
         obstacle=obstacle,
     )
 
@@ -80,8 +81,21 @@ def _percent(share: float, decimals: int = 0) -> str:
     return f"{share:.{decimals}%}"
 
 
-def _thumbnail(item: Item, levels: list[float] | None) -> str | None:
-    """A JPEG in base 64, or None if the file can no longer be read."""
+def _heat_maps(model: Model, findings: Findings) -> dict[int, HeatMap]:
+    """Of the examples that can still be read, by row."""
+    examples = [example for some in findings.examples.values() for example in some]
+    paths = [findings.items[example.row].path for example in examples]
+    explainer = Explainer(model, paths, [example.predicted for example in examples])
+    batches = Embedder(model.backbone, model.prepare, paths, Runner(model.head.device), explainer)
+    return {
+        examples[index].row: heat
+        for batch in batches
+        for index, heat in zip(batch.indices, batch.extras, strict=True)
+    }
+
+
+def _thumbnail(item: Item, heat: HeatMap | None = None, *, levels: list[float] | None) -> str | None:
+    """A JPEG in base 64, with the `heat` on it; or None if the file can no longer be read."""
     try:
         with pixels.opened(item.path) as image:
             image.draft(None, (_THUMBNAIL, _THUMBNAIL))
@@ -89,19 +103,5 @@ def _thumbnail(item: Item, levels: list[float] | None) -> str | None:
     except pixels.UnreadableImageError:
         return None
     small.thumbnail((_THUMBNAIL, _THUMBNAIL))
-    return _encoded(small)
-
-
-def _overlay(item: Item, label: int, explainer: Explainer) -> str | None:
-    """As `_thumbnail`, with the heat map of the class `label` on it."""
-    try:
-        image, heat = explainer.explain(item.path, label)
-    except pixels.UnreadableImageError:
-        return None
-    image.thumbnail((_THUMBNAIL, _THUMBNAIL))
-    return _encoded(heat.drawn_on(image))
-
-
-def _encoded(image: Image.Image) -> str:
-    image.save(jpeg := io.BytesIO(), "JPEG", quality=80)
+    (small if heat is None else heat.drawn_on(small)).save(jpeg := io.BytesIO(), "JPEG", quality=80)
     return base64.b64encode(jpeg.getvalue()).decode()

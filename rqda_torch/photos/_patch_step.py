@@ -11,7 +11,6 @@ from rqda_torch._core.notices import warn
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.exceptions import FallbackWarning
 from rqda_torch.head import ImprovedRQDAHead
-from rqda_torch.photos import _embedding as embedding
 from rqda_torch.photos import _folds as folds
 from rqda_torch.photos import _multiple_instance as multiple_instance
 from rqda_torch.photos import _selection as selection
@@ -25,12 +24,7 @@ _MARGIN_WITHOUT_GROUPS = 2.0
 
 
 def open_store(
-    backbone: nn.Module,
-    prepare: Preprocessing,
-    images: int,
-    wanted: bool | None,
-    machine: embedding.Machine,
-    cleanup: ExitStack,
+    backbone: nn.Module, prepare: Preprocessing, images: int, wanted: bool | None, cleanup: ExitStack
 ) -> PatchStore | None:
     """A place for the patches of that many `images` until `cleanup`, or None if they are not to be tried."""
     if wanted is False or not isinstance(backbone, PooledStages):
@@ -45,7 +39,7 @@ def open_store(
             )
         )
         return None
-    return PatchStore(layout, machine.trainer is not None and embedding.is_spawned(machine.trainer), cleanup)
+    return PatchStore(layout, cleanup)
 
 
 def add_patches(

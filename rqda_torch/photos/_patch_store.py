@@ -2,16 +2,16 @@
 
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from contextlib import ExitStack, suppress
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rqda_torch._backbones.copies import private_copy
 from rqda_torch._backbones.patch_features import as_patches, usable_stages
-from rqda_torch._backbones.stages import probing, recording
+from rqda_torch._backbones.stages import recording
 from rqda_torch.vision import PooledStages
 
 _CHUNK_VALUES = 2**21  # Read at once. They stay in the processor's cache.
@@ -24,7 +24,8 @@ class PatchLayout(NamedTuple):
 
     @classmethod
     def of(cls, backbone: PooledStages, image_shape: list[int]) -> "PatchLayout":
-        with probing(backbone), recording(backbone.extractor) as views:
+        backbone = private_copy(backbone)
+        with recording(backbone.extractor) as views:
             backbone(backbone.scales.new_zeros(1, 3, *image_shape))
         stages = usable_stages(views[0])
         return cls(stages, [views[0][stage].shape[1] for stage in stages], as_patches(views, stages).shape[1])
@@ -33,20 +34,19 @@ class PatchLayout(NamedTuple):
     def record_bytes(self) -> int:
         return _record_type(self.patches, sum(self.widths)).itemsize
 
+    def embed(self, network: nn.Module, images: Tensor, _: list[int]) -> tuple[Tensor, list[bytes]]:
+        """A step of the embedding loop, whose extras are records. `network` holds a `PooledStages`."""
+        pooled = next(module for module in network.modules() if isinstance(module, PooledStages))
+        with recording(pooled.extractor) as views:
+            features = network(images)
+        return features, _quantized(as_patches(views, self.stages))
+
 
 def _record_type(patches: int, channels: int) -> np.dtype[Any]:
     """One image's patches, in 8 bits a value: each channel has 256 steps from its lowest to its highest."""
     return np.dtype(
         [("low", "<f4", channels), ("step", "<f4", channels), ("codes", "u1", (patches, channels))]
     )
-
-
-def records_of(network: nn.Module, images: Tensor, layout: PatchLayout) -> tuple[Tensor, list[bytes]]:
-    """Run `network`, which holds a `PooledStages`. Returns its output, and a record for each image."""
-    pooled = next(module for module in network.modules() if isinstance(module, PooledStages))
-    with recording(pooled.extractor) as views:
-        features = network(images)
-    return features, _quantized(as_patches(views, layout.stages))
 
 
 def _quantized(patches: Tensor) -> list[bytes]:
@@ -59,17 +59,14 @@ def _quantized(patches: Tensor) -> list[bytes]:
 
 
 class PatchStore:
-    """Records by row. A store that `is_shared` can be written by spawned processes too."""
+    """Records by row, until `cleanup`."""
 
-    def __init__(self, layout: PatchLayout, is_shared: bool, cleanup: ExitStack) -> None:
+    def __init__(self, layout: PatchLayout, cleanup: ExitStack) -> None:
         self.layout, self._type = layout, _record_type(layout.patches, sum(layout.widths))
         self._places: Sequence[int] | None = None
-        self._file: Path | IO[bytes]
-        if is_shared:
-            self._file = Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "patches")
-            self._file.touch()
-        else:  # A file without a name goes even if the process is killed.
-            self._file = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        # A file without a name goes even if the process is killed.
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        cleanup.callback(self._close)
 
     def keep(self, rows: Sequence[int]) -> None:
         """Number these rows from 0, and forget the others."""
@@ -77,9 +74,8 @@ class PatchStore:
 
     def write(self, row: int, record: bytes) -> None:
         try:
-            with self._at(row) as file:
-                file.write(record)
-                file.flush()
+            self._at(row).write(record)
+            self._file.flush()
         except OSError as error:
             raise OSError(
                 f"cannot keep the patches of the images in {tempfile.gettempdir()}: {error.strerror}. Set "
@@ -87,8 +83,7 @@ class PatchStore:
             ) from None
 
     def read(self, row: int) -> bytes:
-        with self._at(row) as file:
-            return file.read(self._type.itemsize)
+        return self._at(row).read(self._type.itemsize)
 
     def chunks(self, rows: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """The patches of `rows`, a few images at a time: their slice of `rows`, and `(n, patches, C)`."""
@@ -99,9 +94,10 @@ class PatchStore:
             low, step = (torch.from_numpy(records[name].copy())[:, None] for name in ("low", "step"))
             yield part, torch.from_numpy(records["codes"]).float().mul_(step).add_(low)
 
-    @contextmanager
-    def _at(self, row: int) -> Iterator[IO[bytes]]:
-        with ExitStack() as stack:
-            file = stack.enter_context(self._file.open("r+b")) if isinstance(self._file, Path) else self._file
-            file.seek((row if self._places is None else self._places[row]) * self._type.itemsize)
-            yield file
+    def _at(self, row: int) -> IO[bytes]:
+        self._file.seek((row if self._places is None else self._places[row]) * self._type.itemsize)
+        return self._file
+
+    def _close(self) -> None:
+        with suppress(OSError):  # After a write that failed, closing would try it again.
+            self._file.close()

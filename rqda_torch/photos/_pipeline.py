@@ -1,9 +1,11 @@
 """The steps from labelled photos to a model, in order."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,13 +18,14 @@ from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._data.sources import SPLIT_NAMES, ImageSources
 from rqda_torch.exceptions import FitWarning, UnreadableImagesWarning
 from rqda_torch.head import ImprovedRQDAHead
-from rqda_torch.photos import _embedding as embedding
 from rqda_torch.photos import _patch_step as patch_step
 from rqda_torch.photos import _selection as selection
 from rqda_torch.photos import _summary as summary
+from rqda_torch.photos._embedding import Embedder
 from rqda_torch.photos._evaluation import Evaluation, evaluate
-from rqda_torch.photos._operating_point import RecallTarget
+from rqda_torch.photos._model import Model, RecallTarget, new_head
 from rqda_torch.photos._patch_store import PatchStore
+from rqda_torch.photos._runner import Runner
 
 _log = logging.getLogger("rqda_torch")
 
@@ -35,33 +38,35 @@ class Job:
     backbone: nn.Module
     backbone_name: str
     preprocessing: Preprocessing
-    new_head: Callable[[Sequence[str], int], ImprovedRQDAHead]  # For these classes and this many features.
+    head_settings: Mapping[str, Any]  # The priors may be by name.
     class_names: list[str] | None  # By default, those of the training images.
     chooses_features: bool
     patches: bool | None  # Whether to add patch features; None to add them if they help.
     min_recall: Mapping[str, float] | None
+    cache_folder: Path | None
 
 
-def fit(job: Job, machine: embedding.Machine) -> Evaluation:
-    """Find, read, embed, choose features, fit and evaluate. Every rank gets the same `model`."""
+def fit(job: Job, runner: Runner) -> tuple[Model, Evaluation]:
+    """Find, read, embed, choose features, fit and evaluate. Every rank gets the same model."""
     notes: list[str] = []
     with recording(notes):
         items, names = _find(job)
         target = None if job.min_recall is None else RecallTarget.of(job.min_recall, names)
         prepare = _read_headers(job.sources, job.preprocessing)
 
-    with ExitStack() as cleanup, progress.allowed(machine.shows_progress):
+    with ExitStack() as cleanup, progress.allowed(runner.shows_progress):
         backbone, feature_sets = selection.candidates(job.backbone, job.chooses_features)
         with recording(notes):
-            store = patch_step.open_store(backbone, prepare, len(items), job.patches, machine, cleanup)
-        items, rows, unreadable = _embed(backbone, job.backbone_name, prepare, items, machine, store)
+            store = patch_step.open_store(backbone, prepare, len(items), job.patches, cleanup)
+        items, rows, unreadable = embed(job, backbone, prepare, items, runner, store)
 
         training = [item for item in items if item.split == "train"]
         labels, groups = torch.tensor(labels_of(training, names)), groups_of(training)
 
         def fit_head(rows: Tensor) -> ImprovedRQDAHead:
+            head = new_head(job.head_settings, names, rows.shape[1]).to(next(backbone.parameters()).device)
             with muting(FitWarning):  # The evaluation repeats them, with the names of the classes.
-                return job.new_head(names, rows.shape[1]).fit(rows, labels, groups=groups)
+                return head.fit(rows, labels, groups=groups)
 
         with recording(notes):
             chosen = selection.choose(backbone, feature_sets, rows, len(training), fit_head)
@@ -70,13 +75,13 @@ def fit(job: Job, machine: embedding.Machine) -> Evaluation:
                 chosen = patch_step.add_patches(chosen, store, labels, groups, fit_head, bool(job.patches))
             if target is not None:
                 target.apply(chosen.head)
+        model = Model(chosen.backbone, chosen.head, prepare, names, chosen.head.ood_threshold)
 
-    size = " × ".join(map(str, prepare.shape))
-    settings = f"The images of {job.sources.train_dir} were seen by {job.backbone_name} at {size}"
-    settings += ", with patch features." if chosen.pooled_features is not chosen.features else "."
-    photo_shape = job.sources.surveyed([item.path for item in job.sources.items("train")]).shape
-    with progress.allowed(machine.shows_progress):
-        return evaluate(chosen, prepare, names, items, notes, unreadable, settings, photo_shape)
+        size = " × ".join(map(str, prepare.shape))
+        settings = f"The images of {job.sources.train_dir} were seen by {job.backbone_name} at {size}"
+        settings += ", with patch features." if chosen.pooled_features is not chosen.features else "."
+        photo_shape = job.sources.surveyed([item.path for item in job.sources.items("train")]).shape
+        return model, evaluate(chosen, model, items, notes, unreadable, settings, photo_shape)
 
 
 def _find(job: Job) -> tuple[list[Item], list[str]]:
@@ -88,7 +93,9 @@ def _find(job: Job) -> tuple[list[Item], list[str]]:
             f"{job.sources.train_dir} has only one class, {names[0]!r}. A fit needs at least two"
         )
     labels_of(items, names)
-    job.new_head(names, 1)  # Priors that do not suit the classes must stop the job before it embeds.
+    new_head(
+        job.head_settings, names, 1
+    )  # Priors that do not suit the classes must stop the job before it embeds.
     _log.info(summary.found(splits))
     job.sources.review()
     return items, names
@@ -103,24 +110,40 @@ def _read_headers(sources: ImageSources, prepare: Preprocessing) -> Preprocessin
     return prepare
 
 
-def _embed(
+def embed(
+    job: Job,
     backbone: nn.Module,
-    name: str,
     prepare: Preprocessing,
     items: list[Item],
-    machine: embedding.Machine,
+    runner: Runner,
     store: PatchStore | None,
 ) -> tuple[list[Item], Tensor, list[str]]:
-    """The items that could be read, their features, and what is wrong with each of the others."""
-    result = embedding.embed(backbone, name, prepare, [item.path for item in items], machine, store)
-    kept = [row for row in range(len(items)) if row not in result.problems]
+    """Return the items that could be read, their embeddings, and what is wrong with each of the others."""
+    cache = None if job.cache_folder is None else (job.cache_folder, job.backbone_name)
+    step = None if store is None else store.layout.embed
+    embedder = Embedder(backbone, prepare, [item.path for item in items], runner, step, cache=cache)
+    rows = torch.empty(0, 0)
+    is_cached: dict[int, bool] = {}  # For each image that could be read.
+    for batch in embedder:
+        if not is_cached:
+            rows = torch.zeros(len(items), batch.embeddings.shape[1], dtype=torch.float32, device="cpu")
+        rows[batch.indices] = batch.embeddings.float()
+        is_cached.update(dict.fromkeys(batch.indices, batch.is_cached))
+        if store is not None:
+            for index, record in zip(batch.indices, batch.extras, strict=True):
+                store.write(index, record)
+    if len(overflown := (~rows.sum(1).isfinite()).nonzero()):
+        raise ValueError(
+            f"the backbone gives NaN or infinite features for {items[int(overflown[0])].path}. Check its "
+            "weights, and the trainer's precision (--trainer.precision)"
+        )
+    kept, cached, problems = sorted(is_cached), sum(is_cached.values()), embedder.problems()
     if store is not None:
         store.keep(kept)
-    from_cache = f", and took {result.cached:,} from the cache" if result.cached else ""
-    _log.info(f"Embedded {counted(len(kept) - result.cached, 'image')}{from_cache}")
-    problems = list(dict.fromkeys(result.problems.values()))
+    from_cache = f", and took {cached:,} from the cache" if cached else ""
+    _log.info(f"Embedded {counted(len(kept) - cached, 'image')}{from_cache}")
     if len({items[row].label for row in kept if items[row].split == "train"}) < 2:
         raise OSError(f"fewer than two classes have training images that can be read: {some(problems)}")
     if problems:
         warn(UnreadableImagesWarning(problems))
-    return [items[row] for row in kept], result.features[kept] if problems else result.features, problems
+    return [items[row] for row in kept], rows[kept] if problems else rows, problems

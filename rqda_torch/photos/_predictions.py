@@ -2,19 +2,19 @@
 
 import csv
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from torch import Tensor
 
 from rqda_torch._core.notices import naming_classes
-from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.photos._model import Model
 from rqda_torch.photos._writing import replacing, writable
 
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """Returned by `ImageClassifier.predict_images`, with a row for each of n images.
+    """Returned by `PhotoClassifier.predict_images`, with a row for each of n images.
 
     Attributes:
         paths: Each image's file, or None for one that was given in memory.
@@ -36,6 +36,18 @@ class Predictions:
     heat_maps: Sequence[Tensor] | None = None
     logits: Tensor | None = None
     sets: Tensor | None = None
+
+    @classmethod
+    def of(
+        cls, model: Model, paths: list[str | None], logits: Tensor, unfamiliar: Tensor, coverage: float | None
+    ) -> "Predictions":
+        """Return the predictions with these answers of `model`, and its sets if there is a `coverage`."""
+        with naming_classes(model.class_names, row="image"):
+            sets = (
+                None if coverage is None else model.head.predict_set(logits=logits, coverage=coverage).cpu()
+            )
+        flags = None if model.limit is None else unfamiliar.cpu()
+        return cls(paths, logits.softmax(1).cpu(), flags, model.class_names, logits=logits.cpu(), sets=sets)
 
     def __post_init__(self) -> None:
         if len(rows := self.probabilities.isnan().any(1).nonzero()):
@@ -60,11 +72,6 @@ class Predictions:
             [self.class_names[label] for label in order[is_in[order]].tolist()]
             for order, is_in in zip(orders, self.sets, strict=True)
         ]
-
-    def with_sets(self, head: ImprovedRQDAHead, coverage: float) -> "Predictions":
-        """A copy with the prediction sets of the `head` that made these, at that `coverage`."""
-        with naming_classes(self.class_names, row="image"):
-            return replace(self, sets=head.predict_set(logits=self.logits, coverage=coverage).cpu())
 
     def write_csv(self, path: str | Path) -> None:
         """Write the table of `rqda-torch predict`, whole or not at all."""

@@ -18,7 +18,7 @@ from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.photos._predictions import Predictions
 from rqda_torch.report import FitReport
 
-_MOST_CLASSES = 30
+_MOST_CLASSES, _MOST_RECALLS_LOGGED = 30, 20
 _LEAST_GAP = 0.03  # A smaller one is not worth a warning, however many images show it.
 _HIGH_ERROR = 0.05
 _MUCH_LARGER = 4  # Times the pixels that the backbone sees.
@@ -43,6 +43,12 @@ class Measurement:
     @property
     def error(self) -> float:
         return float(1 - self.recalls.nanmean())
+
+    def metrics(self, names: Sequence[object]) -> dict[str, float]:
+        """Return the balanced error, the accuracy and, for up to 20 classes, each recall."""
+        metrics = {"balanced_error": self.error, "accuracy": float(self.hits.sum() / self.rows.sum())}
+        recalls = zip(names, self.recalls.tolist(), strict=True) if len(names) <= _MOST_RECALLS_LOGGED else ()
+        return metrics | {f"recall/{name}": recall for name, recall in recalls if not math.isnan(recall)}
 
     def intervals(self) -> list[tuple[float, float, float]]:
         """Each recall, and the ends of its 95% interval. NaN for a class without images."""
@@ -74,7 +80,7 @@ def as_text(report: FitReport, measurements: Sequence[Measurement]) -> str:
         )
         worst = sorted(report.classes, key=lambda row: row.recall)[:_MOST_CLASSES]
         table = [table[row.label] for row in worst]
-    return "\n".join([*lines, _aligned([heading, *table])])
+    return "\n".join([*lines, aligned([heading, *table])])
 
 
 def estimated_error(report: FitReport) -> float:
@@ -175,7 +181,7 @@ def shares(predictions: Predictions, head: ImprovedRQDAHead) -> str:
         ["class", "predicted"],
         [[name, f"{count:,}"] for name, count in zip(names, counts, strict=True)],
     )
-    if head.estimator == "loo":
+    if head.report().estimator == "loo":
         heading += ["estimated share", "95% interval"]
         with naming_classes(names, row="image"):
             estimates = torch.stack(head.estimate_prevalence(logits=predictions.logits), 1).tolist()
@@ -185,10 +191,10 @@ def shares(predictions: Predictions, head: ImprovedRQDAHead) -> str:
     rest = [f"and {len(names) - len(shown):,} more classes, predicted no more often"] * (
         len(shown) < len(names)
     )
-    return "\n".join([_aligned([heading, *(table[label] for label in shown)]), *rest])
+    return "\n".join([aligned([heading, *(table[label] for label in shown)]), *rest])
 
 
-def _aligned(table: list[list[str]]) -> str:
+def aligned(table: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     rows = ([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])] for name, *cells in table)
     return "\n".join("  ".join(row) for row in rows)

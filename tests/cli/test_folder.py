@@ -19,7 +19,6 @@ from PIL import Image
 from rqda_torch import ImprovedRQDAHead
 from rqda_torch.lightning import ImageClassifier
 from rqda_torch.lightning.cli import main
-from rqda_torch.photos import _findings as findings
 
 CLOSE = {"a": (100, 100, 100), "b": (101, 100, 100), "c": (100, 101, 101)}
 
@@ -215,17 +214,3 @@ def test_two_processes_give_the_model_of_one(fit):
     fit()
     images, _ = images_of(load(), "photos/val")
     assert_close(load("two.ckpt")(images), load()(images), 1e-2)
-
-
-def test_one_new_row_in_a_hundred_is_flagged():
-    def draw(counts):
-        labels = torch.repeat_interleave(torch.tensor(counts))
-        return torch.randn(len(labels), 50) + 3 * torch.eye(50)[labels], labels
-
-    rates = []
-    for _ in range(5):
-        train = draw([100, 400])
-        head = ImprovedRQDAHead(50).fit(*train)
-        limit = findings.unfamiliar_above(head.held_out_ood_score(*train), train[1])
-        rates.append((head.ood_score(draw([2000, 2000])[0]) > limit).double().mean())
-    assert 0.002 < np.mean(rates) < 0.015

@@ -16,15 +16,13 @@ def fill(recipe, names):
 
 
 def held(cache, names):
-    found = {}
-    cache.read([[bytes([name])] for name in names], found.__setitem__)
+    found = cache.read([[bytes([name])] for name in names])
     assert all(values == [bytes([names[index]]) * 20_000] for index, values in found.items())
     return [names[index] for index in found]
 
 
 def test_an_image_with_several_keys_is_found_only_with_them_all():
-    found = {}
-    fill(b"a", [1, 2]).read([[b"\1", b"\3"], [b"\2", b"\1"], [None]], found.__setitem__)
+    found = fill(b"a", [1, 2]).read([[b"\1", b"\3"], [b"\2", b"\1"], [None]])
     assert found == {1: [b"\2" * 20_000, b"\1" * 20_000]}
 
 
