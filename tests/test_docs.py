@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from PIL import Image
 
 from rqda_torch.lightning.cli import main
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(.*?)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 DECIMAL = re.compile(r"\d+\.\d+")
 
@@ -41,10 +42,17 @@ def run_command(line):
 
 
 def assert_same_output(printed, shown):
-    """The words must match, and the decimals nearly, since another processor rounds differently."""
+    """Each decimal must match to the last digit shown, which another processor may round the other way."""
     assert DECIMAL.sub("#", printed).split() == DECIMAL.sub("#", shown).split()
-    actual, expected = ([float(number) for number in DECIMAL.findall(text)] for text in (printed, shown))
-    assert actual == pytest.approx(expected, rel=0.01, abs=0.11)
+    for actual, expected in zip(DECIMAL.findall(printed), DECIMAL.findall(shown), strict=True):
+        last_digit = Decimal(10) ** Decimal(expected).as_tuple().exponent
+        assert abs(Decimal(actual) - Decimal(expected)) <= last_digit, f"printed {actual}, shown {expected}"
+
+
+@pytest.mark.parametrize(("printed", "shown"), [("0.05", "0.15"), ("0.502", "0.500"), ("94.1%", "94.9%")])
+def test_a_figure_that_has_changed_is_noticed(printed, shown):
+    with pytest.raises(AssertionError, match="printed"):
+        assert_same_output(printed, shown)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -64,7 +72,12 @@ def test_code_blocks_run_and_print_what_is_shown(page, capsys):
         elif language == "text":
             assert_same_output(printed, code)
         else:
-            assert language in ("math", "{toctree}", "{include} ../CONTRIBUTING.md")
+            assert language in (
+                "math",
+                "{toctree}",
+                "{include} ../CONTRIBUTING.md",
+                "{include} ../CHANGELOG.md",
+            )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
