@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import re
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from helpers import ROOT, assert_close, assert_same_state
 from photos import SMALL, read_csv, write_photos, write_weights
 from PIL import Image
@@ -46,6 +48,56 @@ def test_fit_validate_test_and_predict_from_the_checkpoint_alone(capsys):
     module = ImageClassifier.load_from_checkpoint(CHECKPOINT[1], weights_only=True).eval()
     expected = module(module.preprocessing(Image.open("=photos/=1+1/0.PNG"))[None]).softmax(1)[0]
     assert_close([float(cell) for cell in rows[0][2:]], expected, 1e-4)
+
+
+def test_test_prints_the_same_metrics_with_and_without_a_trainer(capsys):
+    main(["fit", *FOLDERS])
+    Path("val/猫/0.PNG").rename("val/bébé/wrong.PNG")
+    expected = {"balanced_error": 1 / 8, "accuracy": 6 / 7, "recall/bébé": 3 / 4, "recall/猫": 1}
+    for options in ([], ["--config=image_folder"]):
+        capsys.readouterr()
+        main(["test", *CHECKPOINT, "--data.test_dir=val", *options])
+        printed = dict(re.findall(r"test/(\S+)\W+(\d\.\d+)", capsys.readouterr().out))
+        assert {name: float(printed[name]) for name in expected} == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_printed_or_saved_config_repeats_the_fit_and_may_precede_the_command(capsys):
+    options = [*FOLDERS, "--model.gamma=0.5"]
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", *options, "--print_config"])
+    printed = capsys.readouterr().out
+    Path("printed.yaml").write_text(printed, "utf-8")
+    Path("nested.yaml").write_text(yaml.safe_dump({"fit": yaml.safe_load(printed)}))
+    main(["fit", *options])
+    expected = ImageClassifier.load_from_checkpoint(CHECKPOINT[1]).head
+    assert expected.gamma == 0.5
+    saved = next(Path("runs").rglob("config.yaml")).rename("saved.yaml")
+    for words in (["fit", "--config=printed.yaml"], ["fit", f"-c={saved}"], ["--config=nested.yaml", "fit"]):
+        Path(CHECKPOINT[1]).unlink()
+        main(words)
+        head = ImageClassifier.load_from_checkpoint(CHECKPOINT[1]).head
+        assert_same_state(head.state_dict(), expected.state_dict())
+
+
+def test_a_trainers_predict_loop_writes_what_the_plain_command_writes():
+    main(["fit", "train", *SMALL])
+    Image.new("RGB", (30, 9), "yellow").save("val/odd.png")
+    for name, options in (("plain", []), ("loop", ["--trainer.limit_predict_batches=99"])):
+        outputs = [f"--output={name}.csv", f"--heat_maps={name}", "--coverage=0.5"]
+        main(["predict", "--ckpt_path=model.ckpt", "--images=val", *outputs, *options])
+    plain, loop = (np.array(read_csv(f"{name}.csv")) for name in ("plain", "loop"))
+    assert plain[:, [0, 1, 5, 6]].tolist() == loop[:, [0, 1, 5, 6]].tolist()
+    assert_close(loop[1:, 2:5].astype(float), plain[1:, 2:5].astype(float), 1e-4)
+    pictures = [sorted(path.read_bytes() for path in Path(name).rglob("*.jpg")) for name in ("plain", "loop")]
+    assert len(pictures[0]) == 8
+    assert pictures[0] == pictures[1]
+
+
+def test_help_all_lists_the_options_of_the_model_and_the_trainer(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", "--help-all"])
+    printed = capsys.readouterr().out
+    assert all(option in printed for option in ("--model.max_rank", "--trainer.num_nodes", "--min_recall"))
 
 
 def test_the_installed_command_under_ddp_gives_the_single_process_result():
