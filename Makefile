@@ -1,26 +1,39 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 DATA ?= data
 IMAGES ?= $(wildcard $(DATA)/images)
 
-.PHONY: install demo test docs data benchmark benchmark-gpu figures screenshot
+.PHONY: install demo lint quick test test-lowest docs data benchmark benchmark-gpu figures screenshot
 
-install: .venv/installed
+install: $(VENV)/installed
 
-.venv/installed: pyproject.toml
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[dev]"
+$(VENV)/installed: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable ".[dev]" $(CONSTRAINTS)
 	touch $@
 
 demo: install
 	$(BIN)/python examples/demo.py
 	$(BIN)/python examples/defects_demo.py
 
-test: install docs
+lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+quick: lint
+	HF_HUB_OFFLINE=1 $(BIN)/pytest --numprocesses 2 -m "not download and not slow"
+
+test: lint docs
 	$(BIN)/pytest --numprocesses 2
+
+# Each "name>=version" of pyproject.toml becomes "name==version", in an environment of its own.
+test-lowest:
+	mkdir -p build
+	grep -oE '"[a-z][^">]*>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > build/lowest.txt
+	$(MAKE) install VENV=build/lowest CONSTRAINTS="--constraint build/lowest.txt"
+	build/lowest/bin/pytest --numprocesses 2
 
 docs: install
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
