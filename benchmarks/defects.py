@@ -13,8 +13,9 @@ from sklearn.model_selection import StratifiedGroupKFold
 from benchmarks.folder import watched_fit
 from benchmarks.peers import balanced_error
 from benchmarks.tables import show
+from rqda_torch import PhotoClassifier
 from rqda_torch._data.layout import Item
-from rqda_torch.lightning import ImageClassifier, ImageFolderData
+from rqda_torch.lightning import ImageFolderData
 from rqda_torch.photos._classifier import BEST_BACKBONE, FAST_BACKBONE
 
 BACKBONES = BEST_BACKBONE, FAST_BACKBONE
@@ -29,7 +30,7 @@ def is_on_mask(heat: np.ndarray, mask: np.ndarray) -> bool:
     return bool((apart <= _WIDENING * np.array(mask.shape)).all(1).any())
 
 
-def _hits(model: ImageClassifier, found: list[Item], masks: Path) -> list[bool]:
+def _hits(model: PhotoClassifier, found: list[Item], masks: Path) -> list[bool]:
     """For each of the defects that has a mask."""
     files = {item.path: file for item in found if (file := masks / f"{item.path.stem}.png").is_file()}
     maps = model.predict_images(list(files), heat_maps=True).heat_maps or []

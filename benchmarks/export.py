@@ -12,8 +12,9 @@ from PIL import Image
 
 from benchmarks.peers import balanced_error, class_means
 from benchmarks.tables import show
+from rqda_torch import PhotoClassifier
 from rqda_torch._data.layout import labels_of
-from rqda_torch.lightning import ImageClassifier, ImageFolderData
+from rqda_torch.lightning import ImageFolderData
 from rqda_torch.photos._classifier import BEST_BACKBONE, FAST_BACKBONE
 
 
@@ -39,7 +40,7 @@ def _answers(graph: Path, paths: list[Path]) -> tuple[np.ndarray, np.ndarray, fl
 
 def _rows(name: str, source: Path, backbone: str, cache: Path, scratch: Path) -> Iterator[list[str]]:
     with warnings.catch_warnings(action="ignore"):
-        model = ImageClassifier.from_images(source, backbone, cache=cache, progress=False)
+        model = PhotoClassifier.from_images(source, backbone, cache=cache, progress=False)
     test = ImageFolderData(str(source)).items("test")
     paths, truth = [item.path for item in test], np.array(labels_of(test, model.class_names or []))
     start, own = time.perf_counter(), model.predict_images(paths)

@@ -19,9 +19,9 @@ from tqdm.auto import tqdm
 from benchmarks.images import ImageTask
 from benchmarks.peers import PEERS, PROBE, balanced_error, class_means
 from benchmarks.tables import show
-from rqda_torch import ImprovedRQDAHead
+from rqda_torch import ImprovedRQDAHead, PhotoClassifier
 from rqda_torch._data.layout import groups_of, labels_of
-from rqda_torch.lightning import ImageClassifier, ImageFolderData
+from rqda_torch.lightning import ImageFolderData
 from rqda_torch.photos import _pipeline as pipeline
 from rqda_torch.photos import _selection as selection
 from rqda_torch.photos._classifier import FAST_BACKBONE
@@ -51,7 +51,7 @@ def labels_file(task: ImageTask, seed: int) -> Path:
 class Watched(NamedTuple):
     """A fit, and what its steps made of every image."""
 
-    model: ImageClassifier
+    model: PhotoClassifier
     embeddings: Tensor  # The backbone's own.
     pooled: selection.Chosen  # What `patches=False` gives.
     final: selection.Chosen
@@ -71,7 +71,7 @@ def watched_fit(source: Path, backbone: str, cache: Path) -> Watched:
         mock.patch.object(pipeline, "evaluate", wraps=pipeline.evaluate) as evaluate,
         warnings.catch_warnings(action="ignore"),
     ):
-        model = ImageClassifier.from_images(source, backbone, cache=cache, progress=False, **_SETTINGS)
+        model = PhotoClassifier.from_images(source, backbone, cache=cache, progress=False, **_SETTINGS)
     return Watched(model, seen[0], seen[1], evaluate.call_args.args[0])
 
 

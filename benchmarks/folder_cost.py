@@ -22,7 +22,8 @@ from torchvision.datasets import ImageFolder
 from benchmarks.images import ImageTask
 from benchmarks.tables import show
 from benchmarks.worker import peak_bytes
-from rqda_torch.lightning import ImageClassifier, ImageFolderData
+from rqda_torch import PhotoClassifier
+from rqda_torch.lightning import ImageFolderData
 from rqda_torch.photos import _patch_step as patch_step
 from rqda_torch.photos import _pipeline as pipeline
 from rqda_torch.photos._classifier import BEST_BACKBONE, FAST_BACKBONE
@@ -60,7 +61,7 @@ def _fit(folder: Path, backbone: str) -> dict[str, float]:
         mock.patch.object(patch_step, "add_patches", weighed),
         warnings.catch_warnings(action="ignore"),
     ):
-        ImageClassifier.from_images(folder, backbone, cache=False, progress=False)
+        PhotoClassifier.from_images(folder, backbone, cache=False, progress=False)
     return spent | {"fitted": peak_bytes()}
 
 
@@ -114,10 +115,10 @@ def _seconds(job: Callable[..., Any], *arguments: Any, **options: Any) -> float:
 
 def _patch_costs(source: Path, backbone: str, scratch: Path) -> list[str]:
     """Each cell has the seconds without patch features, those with them, and their ratio."""
-    models: dict[bool, ImageClassifier] = {}
+    models: dict[bool, PhotoClassifier] = {}
 
     def fit(patches: bool, cache: str) -> None:
-        models[patches] = ImageClassifier.from_images(
+        models[patches] = PhotoClassifier.from_images(
             source, backbone, patches=patches, cache=cache, progress=False
         )
         models[patches].save(Path(cache, "model.ckpt"))

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFilter
 
-from rqda_torch.lightning import ImageClassifier
+from rqda_torch import PhotoClassifier
 
 FOLDER = Path("runs/demo")
 COUNTS = {"train": {"good": 100, "crack": 16, "pit": 10}, "val": {"good": 30, "crack": 15, "pit": 15}}
@@ -59,7 +59,7 @@ for split, counts in COUNTS.items():
 
 print(f"\nFitting on drawn photos of metal plates, in {FOLDER / 'photos'} ...\n")
 try:
-    model = ImageClassifier.from_images(FOLDER / "photos")
+    model = PhotoClassifier.from_images(FOLDER / "photos")
 except OSError as error:
     sys.exit(f"The demo stops: {error}")
 model.save(FOLDER / "model.ckpt")
