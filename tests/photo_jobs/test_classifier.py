@@ -76,7 +76,8 @@ def test_spawned_processes_give_the_single_process_result():
     expected = one.predict_images("new", heat_maps=True, batch_size=1)
     actual = one.predict_images("new", heat_maps=True, batch_size=1, trainer=devices())
     assert_same_predictions(actual, expected, 1e-5)
-    assert_close(torch.stack(list(actual.heat_maps)), torch.stack(list(expected.heat_maps)), 1e-5)
+    for maps in zip(actual.heat_maps, expected.heat_maps, strict=True):
+        assert_close(*maps, 1e-5)
 
 
 WITHOUT_LIGHTNING = """
