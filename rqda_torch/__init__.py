@@ -5,15 +5,8 @@ from typing import TYPE_CHECKING
 from rqda_torch._lazy import importer
 from rqda_torch._pickles import install_finder
 
-__all__ = [
-    "ClassStatistics",
-    "FitReport",
-    "ImprovedRQDAHead",
-    "NotFittedError",
-    "PhotoClassifier",
-    "StandardRQDAHead",
-    "theory",
-]
+# Without `PhotoClassifier`, so that `from rqda_torch import *` needs only torch and NumPy.
+__all__ = ["ClassStatistics", "FitReport", "ImprovedRQDAHead", "NotFittedError", "StandardRQDAHead", "theory"]
 
 install_finder()
 
@@ -21,7 +14,7 @@ if TYPE_CHECKING:
     from rqda_torch import theory
     from rqda_torch._core.base import NotFittedError
     from rqda_torch.head import ImprovedRQDAHead, StandardRQDAHead
-    from rqda_torch.photos import PhotoClassifier
+    from rqda_torch.photos import PhotoClassifier as PhotoClassifier
     from rqda_torch.report import FitReport
     from rqda_torch.statistics import ClassStatistics
 else:
@@ -39,4 +32,4 @@ else:
 
 
 def __dir__() -> list[str]:
-    return [*globals(), *__all__]
+    return [*globals(), *__all__, "PhotoClassifier"]

@@ -56,7 +56,7 @@ def test_test_prints_the_same_metrics_with_and_without_a_trainer(capsys):
     expected = {"balanced_error": 1 / 8, "accuracy": 6 / 7, "recall/bébé": 3 / 4, "recall/猫": 1}
     for options in ([], ["--config=image_folder"]):
         capsys.readouterr()
-        main(["test", *CHECKPOINT, "--data.test_dir=val", *options])
+        main(["test", *CHECKPOINT, *options, "--data.test_dir=val"])
         printed = dict(re.findall(r"test/(\S+)\W+(\d\.\d+)", capsys.readouterr().out))
         assert {name: float(printed[name]) for name in expected} == pytest.approx(expected, abs=1e-5)
 
