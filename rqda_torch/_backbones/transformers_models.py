@@ -13,7 +13,6 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from rqda_torch._backbones import transformers_models
 from rqda_torch._backbones.transformers_stages import TransformersBackbone, has_text_pooler
 from rqda_torch._core.notices import warn
 from rqda_torch._data.preprocessing import Preprocessing
@@ -185,7 +184,7 @@ def describe(model: nn.Module, checkpoint: dict[str, Any]) -> None:
         checkpoint["published_names"] = {
             names[id(tensor)]: name for name, tensor in published if id(tensor) in names
         }
-        checkpoint["hyper_parameters"]["backbone_config"] = transformers_models.config_of(encoder)
+        checkpoint["hyper_parameters"]["backbone_config"] = config_of(encoder)
 
 
 def rename_weights(model: nn.Module, checkpoint: dict[str, Any]) -> None:
@@ -197,9 +196,7 @@ def rename_weights(model: nn.Module, checkpoint: dict[str, Any]) -> None:
             names = checkpoint.get("published_names", {})
             published = {names.get(name, name): state.pop(prefix + name) for name in saved}
             settings = checkpoint["hyper_parameters"]
-            rebuilt, _ = transformers_models.load(
-                settings["backbone"], published, False, settings["backbone_config"]
-            )
+            rebuilt, _ = load(settings["backbone"], published, False, settings["backbone_config"])
             state.update(rebuilt.get_submodule("network").state_dict(prefix=prefix))
 
 

@@ -43,9 +43,8 @@ def run(arguments: Arguments) -> None:
             else:
                 if not isinstance(seed := command.options.get("seed_everything", 0), bool):
                     torch.manual_seed(seed)
-                problems = job(
-                    command, command.parser.instantiate_classes(command.options).get("data"), command.runner
-                )
+                data = command.parser.instantiate_classes(command.options).get("data")
+                problems = job(command, data, command.runner)
     except NotFittedError as error:
         raise ValueError(error) from None
     if problems and ranks.is_first():
@@ -69,7 +68,7 @@ def _fit(command: Command, data: Any, trainer: Any) -> list[str]:
         "min_recall": options.min_recall and by_name(options.min_recall, "min_recall"),
         "cache": options.cache != "off" and (options.cache or True),
         "trainer": trainer,
-        "progress": options.trainer.enable_progress_bar is not False,
+        "progress": command.shows_progress,
     }
     if options.ckpt_path is None:
         model = PhotoClassifier.from_images(data, **options.model.as_dict(), **job)
@@ -90,7 +89,7 @@ def _predict(command: Command, data: ImageSources, trainer: Any) -> list[str]:
         heat_maps=options.heat_maps is not None,
         coverage=options.coverage,
         trainer=trainer,
-        progress=options.trainer.enable_progress_bar is not False,
+        progress=command.shows_progress,
     )
     if ranks.is_first():
         predictions.write(result, model, options)
@@ -100,20 +99,12 @@ def _predict(command: Command, data: ImageSources, trainer: Any) -> list[str]:
 
 
 def _measure(command: Command, data: ImageSources, runner: Runner) -> list[str]:
-    split, model = (
-        "val" if command.name == "validate" else "test",
-        Model.of(model_of(command, PhotoClassifier)),
-    )
+    split = "val" if command.name == "validate" else "test"
+    model = Model.of(model_of(command, PhotoClassifier))
     items, names = data.required_items(split), model.class_names
     labels = torch.tensor(labels_of(items, names))
-    shows_progress = command.options.trainer.enable_progress_bar is not False
-    runner = Runner.of(
-        runner,
-        runner.device,
-        batch_size=data.batch_size,
-        num_workers=data.num_workers,
-        shows_progress=shows_progress,
-    )
+    loading = {"batch_size": data.batch_size, "num_workers": data.num_workers}
+    runner = Runner.of(runner, runner.device, **loading, shows_progress=command.shows_progress)
     result = inference.predict(model, [item.path for item in items], runner, is_strict=False)
     read = set(result.paths)
     counts = confusion(

@@ -83,6 +83,10 @@ class Command:
     runner: Runner | None = None  # None if it takes a Lightning `Trainer`.
     runs_loop: bool = False  # Whether that runs a loop of its own, or only provides the devices.
 
+    @property
+    def shows_progress(self) -> bool:
+        return self.options.trainer.enable_progress_bar is not False
+
     def checkpoint_output(self) -> str | None:
         """Return where `fit` was told to write. A config's CSV file is meant for `predict`."""
         if not (output := self.options.output).lower().endswith(".csv"):
@@ -176,19 +180,12 @@ def _as_word(part: Any, uses_lightning: bool) -> str:
 def _one_device(trainer: dict[str, Any]) -> Runner | None:
     """Return the runner for these options of a trainer, or None if only Lightning can follow them."""
     asked, best = {name: str(value).lower() for name, value in (_ONE_DEVICE | trainer).items()}, best_device()
-    devices = {
-        "auto": best,
-        best.type: best,
-        "cpu": torch.device("cpu"),
-        "gpu": None if best.type == "cpu" else best,
-    }
+    gpu = None if best.type == "cpu" else best
+    devices = {"auto": best, best.type: best, "cpu": torch.device("cpu"), "gpu": gpu}
     device = devices.get(asked["accelerator"])
     is_plain = asked.keys() == _ONE_DEVICE.keys() and (asked["devices"], asked["logger"]) == ("1", "false")
-    return (
-        Runner(device, asked["precision"])
-        if is_plain and device and asked["precision"] in PRECISIONS
-        else None
-    )
+    can_run = is_plain and asked["precision"] in PRECISIONS
+    return Runner(device, asked["precision"]) if can_run and device else None
 
 
 def _parser(name: str, uses_lightning: bool) -> ArgumentParser:
@@ -211,11 +208,8 @@ def _parser(name: str, uses_lightning: bool) -> ArgumentParser:
         parser.add_subclass_arguments(LightningDataModule, "data", fail_untyped=False)
     else:
         for option, default in _ONE_DEVICE.items():
-            parser.add_argument(
-                f"--trainer.{option}",
-                type=type(default) if default is not None else bool | None,
-                default=default,
-            )
+            kind = bool | None if default is None else type(default)
+            parser.add_argument(f"--trainer.{option}", type=kind, default=default)
         parser.add_subclass_arguments(ImageSources, "data")
     return parser
 
@@ -226,12 +220,9 @@ def _parse_export(words: list[Any]) -> Command:
     parser = _Parser(prog="rqda-torch export")
     parser.add_argument("--ckpt_path", type=str, required=True)
     parser.add_argument("--input", type=str, default="float32")
-    for option, kind in {
-        "output": str,
-        "min_recall": str,
-        "model.priors": list[float] | dict[Any, float] | str,
-    }.items():
-        parser.add_argument(f"--{option}", type=kind)
+    parser.add_argument("--output", type=str)
+    parser.add_argument("--min_recall", type=str)
+    parser.add_argument("--model.priors", type=list[float] | dict[Any, float] | str)
     typed = {option for word in words for option, _ in _settings(word)}
     return Command(
         "export", None, parser, parser.parse_args(words), typed, runner=Runner(torch.device("cpu"))

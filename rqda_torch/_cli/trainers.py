@@ -51,16 +51,14 @@ def run(command: Command, job: Callable[[Command, Any, Trainer], list[str]]) -> 
     made, trainer = command.parser.instantiate_classes(command.options), None
     try:
         if command.runs_loop:
-            return _run_loop(
-                command, made.get("data"), trainer := _loop_trainer(command, made.trainer.as_dict())
-            )
-        return job(command, made.data, trainer := _device_trainer(made.trainer.as_dict()))
+            trainer = _loop_trainer(command, made.trainer.as_dict())
+            return _run_loop(command, made.get("data"), trainer)
+        trainer = _device_trainer(made.trainer.as_dict())
+        return job(command, made.data, trainer)
     except MisconfigurationException as error:
         raise ValueError(f"the --trainer options do not work here: {' '.join(str(error).split())}") from None
-    except (
-        KeyboardInterrupt,
-        SystemExit,
-    ):  # A signal may have reached only the process that started the others.
+    except (KeyboardInterrupt, SystemExit):
+        # A signal may have reached only the process that started the others.
         if trainer is not None and trainer.strategy.launcher is not None:
             trainer.strategy.launcher.kill(getattr(signal, "SIGKILL", signal.SIGTERM))
         raise
@@ -89,9 +87,8 @@ def _loop_trainer(command: Command, given: dict[str, Any]) -> Trainer:
             callbacks.append(ModelCheckpoint(given["default_root_dir"], "head", enable_version_counter=False))
         else:
             given["enable_checkpointing"] = False
-    if given["enable_progress_bar"] is None and not any(
-        isinstance(callback, ProgressBar) for callback in callbacks
-    ):
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if given["enable_progress_bar"] is None and not has_bar:
         given["enable_progress_bar"] = progress.is_shown(sys.stdout)
     given.update(callbacks=callbacks, plugins=given["plugins"] or _WholeCheckpoints())
     return Trainer(**given)
@@ -170,9 +167,7 @@ class _PredictionWriter(Callback):
 
     def __init__(self, options: Any) -> None:
         self._options = options
-        self._samples: list[
-            tuple[Any, list[float], bool]
-        ] = []  # A path, its logits, and if it is unfamiliar.
+        self._samples: list[tuple[Any, list[float], bool]] = []  # A path, its logits, and if it is OOD.
 
     @override
     def on_predict_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:

@@ -37,12 +37,8 @@ class ImageSources:
         group_column: str | None = None,
     ) -> None:
         super().__init__()
-        self.train_dir, self.val_dir, self.test_dir, self.predict_dir = (
-            train_dir,
-            val_dir,
-            test_dir,
-            predict_dir,
-        )
+        self.train_dir, self.val_dir, self.test_dir = train_dir, val_dir, test_dir
+        self.predict_dir = predict_dir
         self.batch_size = as_integer(batch_size, "batch_size", 1)
         self.num_workers = as_integer(num_workers, "num_workers", 0)
         patterns = Patterns(*([some] if isinstance(some, str) else some or [] for some in (include, exclude)))

@@ -87,10 +87,9 @@ class Embedder:
     def _compute(self, runner: Runner, indices: list[int]) -> Iterator[Batch]:
         if not indices:
             return
+        step, shape = self._step or _plain_step, self._images.prepare.shape
         is_long = len(indices) >= _WORTH_A_FAST_COPY
-        network = (
-            fast_copy(self._backbone, self._images.prepare.shape) if is_long else private_copy(self._backbone)
-        )
+        network = fast_copy(self._backbone, shape) if is_long else private_copy(self._backbone)
         like = next(network.to(runner.device, runner.dtype).parameters())
         # With a generator of its own, the loader leaves the global one alone.
         loader = DataLoader(
@@ -106,9 +105,7 @@ class Embedder:
             for images, found in loader:
                 if read := found[is_read := found != IGNORED].tolist():
                     with runner.autocast():
-                        embeddings, extras = (self._step or _plain_step)(
-                            network, images[is_read].to(like), read
-                        )
+                        embeddings, extras = step(network, images[is_read].to(like), read)
                     exact = torch.promote_types(embeddings.dtype, torch.float32)
                     batch = Batch(read, embeddings.flatten(1).to("cpu", exact), extras)
                     self._write_cache(batch)  # At once, so that a run that is stopped loses nothing.
@@ -132,13 +129,9 @@ class Embedder:
         for place, index in enumerate(batch.indices):
             # A file that has changed since must not be kept under its old hash.
             if _stamp(self._images.images[index]) == self._stamps[index]:
-                values = [
-                    batch.embeddings[place].numpy().astype("<f4").tobytes(),
-                    *batch.extras[place : place + 1],
-                ]
-                entries.update(
-                    {key: value for key, value in zip(self._keys(index), values, strict=True) if key}
-                )
+                embedding = batch.embeddings[place].numpy().astype("<f4").tobytes()
+                pairs = zip(self._keys(index), [embedding, *batch.extras[place : place + 1]], strict=True)
+                entries.update({key: value for key, value in pairs if key})
         self._cache.write(entries)
 
     def _keys(self, index: int) -> list[bytes | None]:

@@ -110,10 +110,8 @@ class Explainer:
         with plain_tensors(), no_autocast(images.device):
             self._backbone.to(images.device)
             for image, index, label in zip(images, indices, labels, strict=True):
-                coarse, size = (
-                    attribute(self._backbone, head, image, self._contrast(label)),
-                    _size(self._sources[index]),
-                )
+                coarse = attribute(self._backbone, head, image, self._contrast(label))
+                size = _size(self._sources[index])
                 maps.append(HeatMap(coarse, prepare.box(size), size))
         return embeddings, maps
 

@@ -92,10 +92,9 @@ def _find(job: Job) -> tuple[list[Item], list[str]]:
         raise ValueError(
             f"{job.sources.train_dir} has only one class, {names[0]!r}. A fit needs at least two"
         )
+    # Labels or priors that do not suit the classes must stop the job before it embeds.
     labels_of(items, names)
-    new_head(
-        job.head_settings, names, 1
-    )  # Priors that do not suit the classes must stop the job before it embeds.
+    new_head(job.head_settings, names, 1)
     _log.info(summary.found(splits))
     job.sources.review()
     return items, names

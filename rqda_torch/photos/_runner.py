@@ -57,10 +57,8 @@ class Runner:
             return replace(trainer or cls(device), **options)
         if trainer.precision not in PRECISIONS:
             raise ValueError(f"the precision must be one of {', '.join(PRECISIONS)}, not {trainer.precision}")
-        strategy = trainer.strategy
-        return cls(
-            strategy.root_device, trainer.precision, strategy if trainer.world_size > 1 else None, **options
-        )
+        strategy = trainer.strategy if trainer.world_size > 1 else None
+        return cls(trainer.strategy.root_device, trainer.precision, strategy, **options)
 
     @property
     def dtype(self) -> torch.dtype | None:
@@ -76,15 +74,13 @@ class Runner:
         if self.strategy is None:
             yield from work(self, indices)
         elif not is_spawned(self.strategy):
-            self.strategy.launcher.launch(
-                lambda: None
-            )  # The others run the whole program, and arrive here too.
+            # The other processes run the whole program, and arrive here too.
+            self.strategy.launcher.launch(lambda: None)
             yield from self._exchange(work, indices)
         else:  # The results come back through a file, since they could overflow the launcher's pipe.
             with tempfile.TemporaryDirectory() as folder:
-                self.strategy.launcher.launch(
-                    self._write_results, work, indices, path := Path(folder, "results")
-                )
+                path = Path(folder, "results")
+                self.strategy.launcher.launch(self._write_results, work, indices, path)
                 with path.open("rb") as file:
                     while file.peek(1):
                         yield pickle.load(file)

@@ -145,14 +145,8 @@ def disagreements(report: FitReport, measurements: Sequence[Measurement]) -> lis
 
 def recall_table(report: FitReport, measurements: Sequence[Measurement]) -> list[list[str]]:
     """A heading, then a row for each class."""
-    table = [
-        [
-            "class",
-            "images",
-            *(f"{measurement.title.lower()} recall" for measurement in measurements),
-            "estimated recall",
-        ]
-    ]
+    measured = [f"{measurement.title.lower()} recall" for measurement in measurements]
+    table = [["class", "images", *measured, "estimated recall"]]
     for row, intervals in zip(report.classes, recall_intervals(report, measurements), strict=True):
         worth = f" (as {row.effective_rows:,.0f})" if row.effective_rows < 0.9 * row.count else ""
         table.append(
@@ -177,10 +171,8 @@ def shares(predictions: Predictions, head: ImprovedRQDAHead) -> str:
     """A table of how often each class was predicted and, if the head can tell, how common it really is."""
     names = predictions.class_names
     counts = predictions.probabilities.argmax(1).bincount(minlength=len(names)).tolist()
-    heading, table = (
-        ["class", "predicted"],
-        [[name, f"{count:,}"] for name, count in zip(names, counts, strict=True)],
-    )
+    heading = ["class", "predicted"]
+    table = [[name, f"{count:,}"] for name, count in zip(names, counts, strict=True)]
     if head.report().estimator == "loo":
         heading += ["estimated share", "95% interval"]
         with naming_classes(names, row="image"):
@@ -188,10 +180,9 @@ def shares(predictions: Predictions, head: ImprovedRQDAHead) -> str:
         for row, (share, lower, upper) in zip(table, estimates, strict=True):
             row += [f"{share:.1%}", f"{lower:.1%} to {upper:.1%}"]
     shown = sorted(sorted(range(len(names)), key=lambda label: -counts[label])[:_MOST_CLASSES])
-    rest = [f"and {len(names) - len(shown):,} more classes, predicted no more often"] * (
-        len(shown) < len(names)
-    )
-    return "\n".join([aligned([heading, *(table[label] for label in shown)]), *rest])
+    text = aligned([heading, *(table[label] for label in shown)])
+    hidden = len(names) - len(shown)
+    return f"{text}\nand {hidden:,} more classes, predicted no more often" if hidden else text
 
 
 def aligned(table: list[list[str]]) -> str:
