@@ -1,7 +1,11 @@
 """The `rqda-torch` command. It answers `--help` and `--version` before it imports torch."""
 
+import atexit
+import gc
 import io
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from importlib import metadata
 
 from rqda_torch._cli import help
@@ -15,12 +19,12 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with stoppable():
-            _run(Arguments.of(sys.argv[1:] if arguments is None else arguments))
+            _run(Arguments.of(sys.argv[1:] if arguments is None else arguments), arguments is None)
     except (ImportError, MemoryError, OSError, ValueError) as error:
         sys.exit(f"rqda-torch: error: {error}")
 
 
-def _run(arguments: Arguments) -> None:
+def _run(arguments: Arguments, owns_process: bool) -> None:
     if arguments.has("--version"):
         print(f"rqda-torch {metadata.version('rqda-torch')}")
         sys.exit(0)
@@ -35,6 +39,22 @@ def _run(arguments: Arguments) -> None:
     if arguments.command not in (None, *help.COMMANDS):
         raise ValueError(f"there is no command {arguments.command!r}; use {', '.join(help.COMMANDS)}")
 
-    from rqda_torch._cli import commands
+    with _without_garbage_collection() if owns_process else nullcontext():
+        from rqda_torch._cli import commands
 
     commands.run(arguments)
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Hide from the collector what the block imports, and at exit everything else.
+
+    It would search the libraries' objects again and again, for a quarter of the time of a short command.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
