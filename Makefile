@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 DATA ?= data
 IMAGES ?= $(wildcard $(DATA)/images)
 
+# The two variables stop glibc from returning each freed tensor to the system, which slows a backbone by a fifth.
+pytest = MALLOC_TOP_PAD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432 $(1)/bin/pytest --numprocesses 2 --dist worksteal
+
 .PHONY: install demo lint quick test test-lowest docs data benchmark benchmark-gpu figures screenshot
 
 install: $(VENV)/installed
@@ -23,17 +26,17 @@ lint: install
 	$(BIN)/mypy
 
 quick: lint
-	HF_HUB_OFFLINE=1 $(BIN)/pytest --numprocesses 2 -m "not download and not slow"
+	HF_HUB_OFFLINE=1 $(call pytest,$(VENV)) -m "not download and not slow"
 
 test: lint docs
-	$(BIN)/pytest --numprocesses 2
+	$(call pytest,$(VENV))
 
 # Each "name>=version" of pyproject.toml becomes "name==version", in an environment of its own.
 test-lowest:
 	mkdir -p build
 	grep -oE '"[a-z][^">]*>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > build/lowest.txt
 	$(MAKE) install VENV=build/lowest CONSTRAINTS="--constraint build/lowest.txt"
-	build/lowest/bin/pytest --numprocesses 2
+	$(call pytest,build/lowest)
 
 docs: install
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site

@@ -1,6 +1,8 @@
-import os
+import fast_start  # noqa: F401
 
-os.environ.setdefault("OMP_NUM_THREADS", "1")  # Before NumPy and torch load: the tests run in parallel.
+# isort: split
+import gc
+import os
 
 import pytest
 import torch
@@ -16,6 +18,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Several libraries ask for full collections, which need not search what is imported.
 
 
 @pytest.fixture(autouse=True)

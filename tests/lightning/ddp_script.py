@@ -1,5 +1,6 @@
 """Run by test_ddp.py. Lightning starts the second process, and both make every check."""
 
+import fast_start  # noqa: F401
 import pytest
 import torch
 import torch.distributed as dist

@@ -1,5 +1,6 @@
 """Run by test_ddp.py: heads go into processes that torch or Lightning starts, and come back."""
 
+import fast_start  # noqa: F401
 import torch
 from helpers import assert_close
 from training import LABELS, ROWS, Model, assert_head_matches_backbone, loader, trainer
