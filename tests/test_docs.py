@@ -1,13 +1,13 @@
 """Run every code block of the README and the manual, in the order of its page, and check the links."""
 
-import os
 import re
+import runpy
 import shlex
 import shutil
-import subprocess
 import sys
 from decimal import Decimal
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -22,8 +22,8 @@ DECIMAL = re.compile(r"\d+\.\d+")
 
 
 def write_photos():
-    for split in ("train", "val"):
-        noise = np.random.default_rng(len(split)).integers(100, size=(6, 16, 16), dtype=np.uint8)
+    for split, count in (("train", 6), ("val", 1)):
+        noise = np.random.default_rng(len(split)).integers(100, size=(count, 16, 16), dtype=np.uint8)
         for name, level in (("dark", 0), ("light", 150)):
             Path("photos", split, name).mkdir(parents=True)
             for index, pixels in enumerate(noise):
@@ -35,8 +35,9 @@ def run_command(line):
     program, *arguments = shlex.split(line, comments=True)
     if program == "rqda-torch":
         main(arguments)
-    elif program == "python":
-        subprocess.run([sys.executable, *arguments], env=os.environ | {"PYTHONPATH": str(ROOT)}, check=True)
+    elif (program, *arguments[:1]) == ("python", "-m"):
+        with mock.patch.object(sys, "argv", arguments[1:]):
+            runpy.run_module(arguments[1], run_name="__main__")
     else:
         assert program in ("pip", "make")  # They install the package, run this suite or take hours.
 
@@ -59,7 +60,9 @@ def test_a_figure_that_has_changed_is_noticed(printed, shown):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
 )
-def test_code_blocks_run_and_print_what_is_shown(page, capsys):
+def test_code_blocks_run_and_print_what_is_shown(page, capsys, monkeypatch, tmp_path_factory):
+    cache = tmp_path_factory.getbasetemp() / "manual"  # Several pages embed the same photos.
+    monkeypatch.setattr("rqda_torch.photos._cache.default_folder", lambda: cache)
     write_photos()
     namespace = {"__name__": "__main__"}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
