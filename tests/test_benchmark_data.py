@@ -122,6 +122,7 @@ def test_eeg_is_split_by_recording():
     assert json.loads(Path("data/images/tasks.json").read_text()) == {}
 
 
+@pytest.mark.download
 def test_cifar_takes_the_first_images_of_the_classes_asked_for():
     for split in ("train", "test"):
         for label in range(3):

@@ -64,6 +64,7 @@ def test_no_peer_just_follows_the_majority(name):
     assert balanced_error(PEERS[name](rows[::2], labels[::2])(rows[1::2]), labels[1::2]) < 0.25
 
 
+@pytest.mark.slow
 def test_the_figures(capsys, monkeypatch):
     monkeypatch.setattr("benchmarks.paper.real.RATIOS", [0.05])
     for name in ("eeg.npz", "usps.npz"):
@@ -74,6 +75,7 @@ def test_the_figures(capsys, monkeypatch):
     assert [np.std(Image.open(path)) > 0 for path in Path("figures").iterdir()] == [True] * 6
 
 
+@pytest.mark.download
 def test_the_tables_on_images(capsys, monkeypatch):
     monkeypatch.setattr("benchmarks.fine_tuning._EPOCHS", 1)
     monkeypatch.setattr("benchmarks.folder._SETTINGS", {"image_size": 28})
@@ -92,6 +94,7 @@ def test_the_tables_on_images(capsys, monkeypatch):
     assert tuned[4] == "0.0"
 
 
+@pytest.mark.download
 def test_the_table_of_small_defects(capsys, monkeypatch):
     monkeypatch.setattr("benchmarks.defects.BACKBONES", ["timm/resnet18.a1_in1k"])
     monkeypatch.setattr("benchmarks.defects._FOLDS", 2)

@@ -56,6 +56,7 @@ def test_a_figure_that_has_changed_is_noticed(printed, shown):
         assert_same_output(printed, shown)
 
 
+@pytest.mark.download
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name

@@ -12,6 +12,8 @@ from helpers import ROOT
 from PIL import Image
 from sklearn.datasets import load_digits
 
+pytestmark = pytest.mark.download
+
 
 @pytest.fixture
 def run(capsys, monkeypatch):

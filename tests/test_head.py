@@ -123,6 +123,7 @@ def test_an_unfitted_head_says_how_to_fit_it(kind):
         kind(3, 2)(torch.zeros(1, 3))
 
 
+@pytest.mark.slow
 def test_the_core_imports_only_torch_and_numpy():
     code = (
         "import sys, numpy, torch; before = set(sys.modules); from rqda_torch import *; "

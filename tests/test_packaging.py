@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from helpers import ROOT
 
 # A module may import from those before it.
@@ -53,6 +54,7 @@ def test_no_module_reads_a_private_attribute_of_another():
         }, path
 
 
+@pytest.mark.download
 def test_the_wheel_runs_the_main_job_with_its_own_configs():
     for name in ("rqda_torch", "configs"):
         shutil.copytree(ROOT / name, Path("source", name))

@@ -68,6 +68,7 @@ def test_the_callback_and_the_photo_job_follow_their_switches(on_terminal, is_wa
         assert ("Embedding" in text) == ("Fitting the head" in text) == (on_terminal and is_wanted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

@@ -44,6 +44,7 @@ def test_interval_and_tolerance_bound_match_scipy():
         assert binom.cdf(misses, rows, 0.05) <= 0.1 < binom.cdf(misses + 1, rows, 0.05)
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_the_roc_curve_has_the_right_area():
     covered, gaps = [], []
     for head, rows, labels in draws(40):

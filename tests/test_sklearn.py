@@ -16,6 +16,7 @@ ROWS, LABELS = blobs((15, 40, 90), 4)
 FRAME, NAMES = pd.DataFrame(ROWS.numpy(), columns=list("abcd")), np.array(["ant", "bee", "cicada"])[LABELS]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks([ImprovedRQDAClassifier()])
 def test_check_estimator(estimator, check):

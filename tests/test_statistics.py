@@ -35,6 +35,7 @@ def test_moments_match_numpy(offset):
         assert_close(statistics.scatter(k) / (len(own) - 1), np.cov(own.T), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["loo", "rmt"])
 @pytest.mark.parametrize("sample_size", [32, None])
 def test_fit_ignores_batch_size_row_order_and_sharding(estimator, sample_size):

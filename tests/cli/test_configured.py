@@ -100,6 +100,7 @@ def test_help_all_lists_the_options_of_the_model_and_the_trainer(capsys):
     assert all(option in printed for option in ("--model.max_rank", "--trainer.num_nodes", "--min_recall"))
 
 
+@pytest.mark.slow
 def test_the_installed_command_under_ddp_gives_the_single_process_result():
     command = [Path(sys.executable).with_name("rqda-torch"), "predict", *FOLDERS, "--images=val"]
     subprocess.run(

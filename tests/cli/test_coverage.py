@@ -48,6 +48,7 @@ def test_candidates_and_shares(model, capsys):
         assert [*shown] == pytest.approx([100 * float(value) for value in values], abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -50,6 +50,7 @@ def images_of(model, folder):
     return torch.stack([model.preprocessing(Image.open(path)) for path in paths]), torch.tensor(labels)
 
 
+@pytest.mark.slow
 def test_fit_predict_and_export(fit):
     out, err = fit("--output=out/colours.ckpt", "--model.views=mirror")
     assert not err
@@ -85,6 +86,7 @@ def test_fit_predict_and_export(fit):
     assert json.loads(session.get_modelmeta().custom_metadata_map["class_names"]) == model.class_names
 
 
+@pytest.mark.slow
 def test_the_cache_spares_only_what_is_unchanged(fit):
     def embedded(*options):
         return int(re.search(r"Embedded (\d+)", fit(*options)[0])[1])
@@ -111,6 +113,7 @@ def test_a_cache_that_cannot_be_written_stops_nothing(fit):
     assert load().head.is_fitted
 
 
+@pytest.mark.slow
 def test_priors_and_a_recall_by_name_without_embedding_again(fit):
     write_photos("close", (40, 40, 40), CLOSE)
     fit(source="close")
@@ -128,6 +131,7 @@ def test_priors_and_a_recall_by_name_without_embedding_again(fit):
     assert after > before
 
 
+@pytest.mark.slow
 def test_a_labels_file_with_groups_and_splits(fit):
     lines = [
         f"{path},{path.parent.name},{path.parts[1]}{path.parent.name}{int(path.stem) // 3},{path.parts[1]}"
@@ -140,6 +144,7 @@ def test_a_labels_file_with_groups_and_splits(fit):
     assert [round(row.effective_rows) for row in load().head.report().classes] == [2, 4, 8]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [["deep"], ["--config=image_folder", "--data.train_dir=deep"]])
 def test_the_checkpoint_keeps_the_scale_of_deep_images(command):
     for index in range(16):
@@ -161,6 +166,7 @@ def test_unreadable_files_are_listed_after_the_model_is_saved(fit):
     assert "gone.jpg" in Path("model.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_options_are_used_or_named(fit):
     options = (
         "--model.stages=[3]",
@@ -203,6 +209,7 @@ def test_mistakes_stop_the_run_before_it_embeds(fit, options, message):
     assert not Path(".cache").exists()
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_model_of_one(fit):
     command = [Path(sys.executable).with_name("rqda-torch"), "fit", "photos", *SMALL, "--cache=two"]
     plain_terminal = os.environ | {"PYTHONIOENCODING": "ascii"}

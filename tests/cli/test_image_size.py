@@ -24,12 +24,14 @@ def seen():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [["64x32"], ["64", "32"], ["64,32"], ["[64, 32]"]])
 def test_a_height_and_a_width(size):
     main(["fit", *SMALL, "--model.image_size", *size, "photos"])
     assert seen() == (64, 32)
 
 
+@pytest.mark.download
 @pytest.mark.parametrize("backbone", ["timm/test_vit", "facebook/dinov2-small"])
 def test_a_transformer_takes_them_and_exports(backbone):
     options = {"image_size": (64, 32), "pretrained": "timm" not in backbone, "patches": True}
@@ -56,6 +58,7 @@ def test_a_size_that_cannot_work_is_named(options, message):
         ImageClassifier(**SETTINGS | {"weights": None, "pretrained": False} | options)
 
 
+@pytest.mark.slow
 def test_large_photos_and_a_high_error_bring_a_flag_that_works(capsys):
     def advice(*options):
         main(["fit", *SMALL, *options])

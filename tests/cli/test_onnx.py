@@ -37,6 +37,7 @@ def metadata(session):
     return {name: json.loads(text) for name, text in found if not name.startswith("onnx.")}
 
 
+@pytest.mark.slow
 def test_a_uint8_graph_answers_as_predict_does_at_any_size(model):
     main(["export", "--ckpt_path=model.ckpt", "--input=uint8"])
     session = onnxruntime.InferenceSession("model.onnx")
@@ -49,6 +50,7 @@ def test_a_uint8_graph_answers_as_predict_does_at_any_size(model):
         assert flags.tolist() == expected.unfamiliar.tolist()
 
 
+@pytest.mark.slow
 def test_a_client_that_follows_the_metadata_gets_the_same_answers_after_quantizing(model):
     assert model.export_onnx("model.onnx") == [Path("model.onnx")]
     quantize_dynamic("model.onnx", "int8.onnx", op_types_to_quantize=["MatMul"])  # This backbone has none.
@@ -65,6 +67,7 @@ def test_a_client_that_follows_the_metadata_gets_the_same_answers_after_quantizi
     assert_close(logits, expected, 1e-3)
 
 
+@pytest.mark.slow
 def test_large_weights_go_to_a_named_file(model, monkeypatch, capsys):
     monkeypatch.setattr("torch.onnx._internal.exporter._onnx_program._LARGE_MODEL_THRESHOLD", 1000)
     main(["export", "--ckpt_path=model.ckpt", "--output=out/big.onnx"])
@@ -75,6 +78,7 @@ def test_large_weights_go_to_a_named_file(model, monkeypatch, capsys):
     assert_close(session.run(None, {"images": images.numpy()})[1], model(images).softmax(1), 2e-3)
 
 
+@pytest.mark.slow
 def test_a_graph_that_onnx_runtime_gets_wrong_is_not_written(model, monkeypatch):
     Path("model.onnx").write_text("old")
     before = set(Path().iterdir())

@@ -36,6 +36,7 @@ INSPECTOR = """<meta charset="utf-8"><iframe src="model.html" onload="
   })"></iframe><pre></pre>"""
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium")
 def test_the_report_in_a_browser():
     colours = {MARKUP: (200, 40, 40), "猫": (40, 40, 200)}

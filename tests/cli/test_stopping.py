@@ -40,6 +40,7 @@ def signal_at(owner, name, call, number):
     return mock.patch.object(owner, name, signalling)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 @pytest.mark.parametrize(
     ("command", "owner", "name", "call", "cached"),
@@ -94,6 +95,7 @@ main()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("work", "options"),
     [

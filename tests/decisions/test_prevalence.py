@@ -15,6 +15,7 @@ def batch_of(shares, size, **settings):
     )[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("counts", "shares", "size"),
     [

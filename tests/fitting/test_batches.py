@@ -29,6 +29,7 @@ class Counter(TorchDispatchMode):
         return op(*args, **(kwargs or {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["loo", "rmt"])
 def test_ops_and_host_syncs_hardly_grow_with_the_classes(estimator):
     def counted(classes):
@@ -42,6 +43,7 @@ def test_ops_and_host_syncs_hardly_grow_with_the_classes(estimator):
     assert (many < [10_000, 250]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "group_size"), [("loo", 1), ("loo", 3), ("rmt", 1)])
 def test_a_class_at_a_time_gives_the_same_fit(monkeypatch, estimator, group_size):
     rows, labels = blobs(LONG_TAIL, 20, gap=4)

@@ -149,6 +149,7 @@ def test_standard_head_matches_the_dense_rule(counts, width):
     assert_close(head(rows), np.stack(expected, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "counts", "width", "settings", "draws"),
     [

@@ -18,6 +18,7 @@ def problems(draw):
     return rows, labels, lambda: ImprovedRQDAHead(width, len(counts), estimator)
 
 
+@pytest.mark.slow
 @given(problems(), st.integers(2, 12))
 def test_merging_is_associative(problem, sample_size):
     rows, labels, new_head = problem

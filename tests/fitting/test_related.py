@@ -85,6 +85,7 @@ VARIANTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_related_rows_are_found_and_do_no_harm(variant):
     plain = draw((40, 200))
@@ -218,6 +219,7 @@ def test_tiny_classes_match_the_nearest_mean_and_claim_no_low_error(count):
     assert np.isnan(shortfalls).all() if count <= 3 else np.nanmean(shortfalls) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:class 4 has")
 @pytest.mark.parametrize("stray", ["two unlike rows", "one row", "one group"])
 def test_a_stray_class_costs_only_itself(stray):

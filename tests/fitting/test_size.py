@@ -59,6 +59,7 @@ def test_a_bad_max_rank(value):
         ImprovedRQDAHead(4, 2, max_rank=value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [5, 2], ids=["easy", "hard"])
 def test_sampled_classes_give_the_result_of_all_classes(monkeypatch, gap):
     counts = torch.logspace(1.7, 0.7, 120).round().int().tolist()
@@ -81,6 +82,7 @@ def test_the_saved_size_grows_with_the_classes_not_with_their_square():
     assert large < 4.5 * small
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_guard_respects_an_address_space_limit():
     script = """

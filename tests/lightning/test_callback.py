@@ -36,6 +36,7 @@ def record_refits(model):
     return steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("schedule", "options", "checks"),
     [
@@ -55,6 +56,7 @@ def test_the_sanity_check_validation_and_checkpoints_see_the_new_head(schedule, 
         assert_head_matches_backbone(Model.load_from_checkpoint(path, weights_only=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("schedule", "options", "steps"),
     [
@@ -95,6 +97,7 @@ class Augmented(torch.utils.data.Dataset):
         return ROWS[index] + 0.1 * noise, LABELS[index]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

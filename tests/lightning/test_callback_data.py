@@ -68,6 +68,7 @@ def fit(train, **settings):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("train", ALL_ROWS.values(), ids=ALL_ROWS)
 def test_every_row_once(train):
     assert_head_matches_backbone(fit(train()))

@@ -33,6 +33,7 @@ def features(model, rows=ROWS):
         return model.eval().backbone(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights_only", [False, True])
 @pytest.mark.parametrize("order", [1, -1], ids=["head first", "average first"])
 def test_weight_averaging_in_either_order(order, weights_only):

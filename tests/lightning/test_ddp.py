@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import pytest
 from helpers import ROOT
 
 
@@ -17,9 +18,11 @@ def run(script):
     return result.stdout
 
 
+@pytest.mark.slow
 def test_two_gloo_processes():
     assert "ranks [0, 1] passed over gloo" in run("ddp_script.py")
 
 
+@pytest.mark.slow
 def test_spawned_and_forked_processes():
     assert "all started and came back" in run("spawn_script.py")

@@ -31,6 +31,7 @@ def assert_same_predictions(actual, expected, tolerance=0):
     assert_close(actual.logits, expected.logits, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("patches", [False, True])
 @pytest.mark.parametrize("kinds", [(PhotoClassifier, ImageClassifier), (ImageClassifier, PhotoClassifier)])
 def test_each_class_opens_the_checkpoints_of_the_other(kinds, patches):
@@ -47,6 +48,7 @@ def test_each_class_opens_the_checkpoints_of_the_other(kinds, patches):
     assert_same_state(kinds[0].load_from_checkpoint("again.ckpt").state_dict(), model.state_dict())
 
 
+@pytest.mark.slow
 def test_the_ood_threshold_follows_a_refit_by_a_trainer():
     PhotoClassifier.from_images("photos", **SETTINGS, patches=False).save("model.ckpt")
     model = ImageClassifier.load_from_checkpoint("model.ckpt")

@@ -50,6 +50,7 @@ def _files(_seeded_and_in_a_scratch_folder):
         plate((45 + 3 * index, 25 + index * 7 % 45) if index % 2 else None, seed=index).save(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stages", [[2, 3], [4]], ids=["maps", "embedding"])
 @pytest.mark.parametrize("name", NETWORKS)
 def test_any_kind_of_network_points_at_the_defect(name, stages):
@@ -63,6 +64,7 @@ def test_any_kind_of_network_points_at_the_defect(name, stages):
     assert (np.abs((hottest(heat) + 0.5) * 128 / len(heat) - [112, 48]) <= 20).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

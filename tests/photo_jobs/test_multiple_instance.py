@@ -75,6 +75,7 @@ def test_one_patch_in_fifty_is_found_where_the_mean_is_lost(stored):
     assert errors[0] < 0.03 < 0.25 < errors[1]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the features show no signal")
 @pytest.mark.parametrize("copies", ["none", "in groups", "without groups"])
 def test_labels_that_mean_nothing_cannot_be_read_from_the_features(stored, copies):

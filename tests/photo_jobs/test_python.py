@@ -150,6 +150,7 @@ def test_an_unfitted_model_says_how_to_get_one():
             use(ImageClassifier(**SETTINGS))
 
 
+@pytest.mark.download
 def test_the_default_backbone_and_the_commands_that_keep_resnet_18(monkeypatch, capsys):
     def backbone(*options):
         main(["fit", "photos/test", "--model.image_size=32", *options])

@@ -37,6 +37,7 @@ def images_of(model):
     return torch.stack([model.preprocessing(Image.open(path)) for path in sorted(Path("plates").glob("*/*"))])
 
 
+@pytest.mark.download
 def test_a_pretrained_network_finds_a_speck_and_shows_where():
     write_defects("many/train", (60, 16))
     centres = write_defects("many/test", (60, 60), seed=1)
@@ -52,6 +53,7 @@ def test_a_pretrained_network_finds_a_speck_and_shows_where():
     assert (np.abs(hottest - list(centres.values())[:20]).max(1) <= 8).sum() >= 16
 
 
+@pytest.mark.slow
 def test_shuffled_labels_give_an_estimate_at_chance():
     write_defects("alike", (160, 0))
     estimates = []
@@ -87,6 +89,7 @@ def test_a_second_fit_and_a_refit_come_from_the_cache(caplog):
     assert second.fit_images("plates").backbone.blocks == first.backbone.blocks
 
 
+@pytest.mark.slow
 def test_they_survive_saving_copying_and_export():
     model = fitted(views="flip")
     model.save("model.ckpt")

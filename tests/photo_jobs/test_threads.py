@@ -30,6 +30,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_predictions_and_heat_maps(name):
     write_weights(), write_defects("plates", (24, 12), size=(32, 32))

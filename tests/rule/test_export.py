@@ -37,6 +37,7 @@ def assert_same_predictions(run, model, images):
         assert torch.equal(logits.argmax(1), expected.argmax(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "backend"), [("large classes", "inductor"), ("few rows, an absent class", "aot_eager")]
 )
@@ -49,6 +50,7 @@ def test_compile_without_graph_breaks_and_after_a_change_of_priors(case, backend
     assert_same_predictions(compiled, model, images)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strict", [False, True])
 @pytest.mark.parametrize("case", CASES)
 def test_export(case, strict):
@@ -59,6 +61,7 @@ def test_export(case, strict):
     assert_same_predictions(torch.export.load("model.pt2").module(), model, images)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_onnx(case):
     model, images = model_and_images(case)

@@ -68,6 +68,7 @@ def test_from_pretrained_reads_what_save_pretrained_wrote(started, options):
     assert not list(again.classifier.buffers())
 
 
+@pytest.mark.slow
 def test_the_trainer_trains_through_the_head_saves_and_resumes(started):
     model, inputs = started
     rows = [
@@ -94,6 +95,7 @@ def network(**settings):
     return nn.Sequential(nn.Linear(12, 12), head)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"max_rank": 3, "gamma": 1.0}, {"estimator": "rmt"}, {}])
 @pytest.mark.parametrize("device_map", [{"": "cpu"}, {"0": "cpu", "1": "cpu"}, "auto"])
 def test_accelerate_loads_into_an_empty_model(settings, device_map):

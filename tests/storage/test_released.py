@@ -209,11 +209,13 @@ def test_a_checkpoint_of_fit_folder():
     assert (new.backbone.blocks, new.preprocessing) == (old.backbone.blocks, old.preprocessing)
 
 
+@pytest.mark.slow
 def test_submodules_are_attributes_of_their_package():
     program = "import rqda_torch; print(rqda_torch.report.FitReport.__name__, hasattr(rqda_torch, 'absent'))"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "FitReport False\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bare", "pooled", "oblong"])
 def test_a_model_keeps_the_features_that_it_was_fitted_on(name):
     """Format 2 ignored pixels beyond the last patch, and pooled the wrong axis at some sizes."""

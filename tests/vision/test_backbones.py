@@ -39,6 +39,7 @@ def test_the_pixels_are_those_of_timms_own_transform(crop_mode, input_size, monk
     assert_close(module.preprocessing(photo()), timm.data.create_transform(**config)(photo()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "current", "published"),
     [
@@ -54,6 +55,7 @@ def test_torchvisions_published_files(name, current, published):
     assert all(torch.equal(value, state[name]) for name, value in loaded.items())
 
 
+@pytest.mark.slow
 def test_a_transformer_from_a_file_at_another_size():
     torch.save(timm.create_model("test_vit").state_dict(), "vit.pt")
     overlay = {"file": "vit.pt", "custom_load": False}

@@ -180,6 +180,7 @@ def write_heic(path):
     return Path(path)
 
 
+@pytest.mark.slow
 def test_heic_is_read_in_a_new_process():
     images = Images([write_heic("photo.HEIC")], [0], plain())
     ((batch, _),) = DataLoader(images, num_workers=1, multiprocessing_context="spawn")

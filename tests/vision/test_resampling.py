@@ -12,6 +12,7 @@ from rqda_torch._data.preprocessing import Preprocessing
 SIDES = [(24, 24), (9, 13), (61, 150), (333, 100), (25, 400), (1, 3), (27, 26)]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("size", "resize", "interpolation", "crop_mode"),

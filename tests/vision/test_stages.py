@@ -114,6 +114,7 @@ def test_standardise_needs_no_float64_on_mps():
     assert torch.equal(result, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ["timm transformer", "ResNet"])
 def test_onnx_with_the_head(name):
@@ -166,6 +167,7 @@ def test_the_channels_are_found_whatever_the_sides(build, size, layer, layout):
     assert_close(actual, LAYOUTS[layout](seen[0]).mean(2), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stages", [None, [2, 4]])
 @pytest.mark.parametrize(
     ("name", "size"),

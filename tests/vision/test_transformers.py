@@ -89,6 +89,7 @@ def test_a_folder_gives_what_its_own_classifier_is_given(name):
     )
 
 
+@pytest.mark.download
 def test_dinov2_from_the_hub():
     network = hf.AutoModel.from_pretrained("facebook/dinov2-small", use_kernels=False)
     pixels = hf.AutoImageProcessor.from_pretrained("facebook/dinov2-small")(PHOTO, return_tensors="pt")
@@ -139,6 +140,7 @@ def test_the_ready_made_module_takes_a_model_or_its_name(by_name):
     assert module.head.predict(rows).tolist() == [0] * 5 + [1] * 6 + [2] * 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ViT", "ResNet"])
 def test_a_checkpoint_opens_and_exports_without_its_folder(name):
     saved(name)
@@ -200,6 +202,7 @@ def test_a_folder_without_a_processor_and_weights_from_a_file():
     assert_close(model.backbone(images), other(images).last_hidden_state[:, 0], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_backbone_that_has_run_can_be_pickled_for_a_new_process():
     pooled, images = PooledStages(MODELS["ViT"][0]().eval(), image_size=32), torch.randn(2, 3, 32, 32)
     expected = pooled(images)
