@@ -159,7 +159,7 @@ class _AwaitingParts(RQDAClassifierModule):
         self.save_hyperparameters()
 
 
-class ImageClassifier(PhotoClassifier, _AwaitingParts):  # type: ignore[misc]
+class ImageClassifier(PhotoClassifier, _AwaitingParts):
     """A `PhotoClassifier` that is also an `RQDAClassifierModule`, so that a `Trainer` can fit and run it.
 
     It has the arguments and the methods of `PhotoClassifier`, and each opens the other's checkpoints.
