@@ -1,5 +1,6 @@
 """The callback beside what people add to a Trainer."""
 
+import threading
 import warnings
 from pathlib import Path
 
@@ -162,7 +163,10 @@ def test_the_old_import_name():
     assert_head_matches_backbone(model)
 
 
-def test_a_default_device_does_not_reach_the_pass():
+def test_a_default_device_does_not_reach_the_pass(monkeypatch):
+    # In torch 2.9, resetting the default device breaks `get_default_device` for the rest of the process.
+    monkeypatch.setattr(torch, "_GLOBAL_DEVICE_CONTEXT", threading.local())
+
     class Elsewhere(Callback):
         """The meta device stands in for a GPU: whatever lands on it by default cannot be read."""
 

@@ -43,7 +43,7 @@ class FitModule(nn.Module):
     def __init__(self, in_features: int, num_classes: int) -> None:
         super().__init__()
         self.in_features, self.num_classes = in_features, num_classes
-        self._device = torch.get_default_device()
+        self._device = torch.empty(0).device  # In torch 2.9, `get_default_device` fails once it was reset.
         self._install(None)
         self._open_inbox()
 
