@@ -32,7 +32,7 @@ def attribute(backbone: PooledStages, head: ImprovedRQDAHead, image: Tensor, con
     upright = (
         prepared.flip(FLIPPED_AXES[view]) for prepared, view in zip(views[1:], backbone.views, strict=True)
     )
-    return sum(upright, views[0])[0, 0].cpu()
+    return sum(upright, views[0])[0, 0].detach().cpu()
 
 
 class _Call:
