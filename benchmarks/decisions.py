@@ -50,7 +50,7 @@ def split_conformal(held_out: np.ndarray, labels: np.ndarray, test: np.ndarray) 
 
 def _sets(split: Split, seed: int) -> list[float]:
     x, y, counts = split.x_train, split.y_train, np.bincount(split.y_train)
-    rare = counts.argsort(stable=True)[: max(1, round(len(counts) / 3))]
+    rare = counts.argsort(kind="stable")[: max(1, round(len(counts) / 3))]
 
     def figures(sets: np.ndarray) -> list[float]:
         covered = 100 * class_means(sets[np.arange(len(sets)), split.y_test], split.y_test)

@@ -8,7 +8,7 @@ import torch
 from helpers import assert_close, blobs, class_errors, fitted
 from matplotlib import pyplot
 from scipy.stats import binom, binomtest
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import auc, roc_auc_score
 
 from rqda_torch._core.error_estimators import allowed_misses, wilson_interval
 
@@ -55,9 +55,7 @@ def test_intervals_cover_and_the_roc_curve_has_the_right_area():
             for row, recall in zip(report.classes, recalls, strict=True)
         ]
         false_rate, true_rate = report.roc_curve()
-        gaps.append(
-            np.trapezoid(true_rate, false_rate) - roc_auc_score(labels == 0, head.decision_function(rows))
-        )
+        gaps.append(auc(false_rate, true_rate) - roc_auc_score(labels == 0, head.decision_function(rows)))
     assert np.mean(covered) >= 0.9
     assert abs(np.mean(gaps)) < 0.02
 

@@ -77,10 +77,9 @@ def test_the_ood_threshold_is_a_quantile_of_the_leave_one_out_scores(counts):
     scores = head.held_out_ood_score(rows, labels).numpy()
     scores, labels = scores[~np.isnan(scores)], labels.numpy()[~np.isnan(scores)]
     level = min(0.99 * (len(scores) + 1) / len(scores), 1)
-    quantiles = (
-        np.quantile(scores, level, method="inverted_cdf", weights=weights)
-        for weights in (None, 1 / np.bincount(labels)[labels])
-    )
+    counts = np.bincount(labels)[labels]
+    balanced = np.repeat(scores, np.lcm.reduce(counts) // counts)  # Every class is then equally large.
+    quantiles = (np.quantile(sample, level, method="inverted_cdf") for sample in (scores, balanced))
     assert_close(head.ood_threshold, max(quantiles), 1e-6)
 
 
