@@ -43,7 +43,7 @@ def run(arguments: Arguments) -> None:
             else:
                 if not isinstance(seed := command.options.get("seed_everything", 0), bool):
                     torch.manual_seed(seed)
-                data = command.parser.instantiate_classes(command.options).get("data")
+                data = ImageSources(**dict(command.options.get("data.init_args", {})))
                 problems = job(command, data, command.runner)
     except NotFittedError as error:
         raise ValueError(error) from None

@@ -193,6 +193,7 @@ def test_options_are_used_or_named(fit):
         (["--min_recall=0.9"], "takes CLASS=NUMBER"),
         (["--model.priors=猫=2"], "lack"),
         (["--output=photos"], "is a folder"),
+        (["--data.batch_size=0"], "error: batch_size must be at least 1, not 0$"),
         (["--output=model.html"], "would overwrite"),
         (["--data.train_dir=other"], "given twice"),
         (["--model.preprocessing={sise: 3}"], "no field 'sise'"),
