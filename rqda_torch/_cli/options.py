@@ -123,7 +123,8 @@ def parse(arguments: Arguments) -> Command:
     )
     runner = None if has_own_data or asks_lightning else _one_device(trainer)
     if name == "predict":
-        needs_loop = has_own_data or "trainer" in given or bool(trainer.keys() - DEVICE_OPTIONS)
+        has_logger = str(trainer.get("logger", False)).lower() != "false"
+        needs_loop = has_own_data or has_logger or "trainer" in given or bool(trainer.keys() - DEVICE_OPTIONS)
     else:  # A config has its loggers get the metrics.
         needs_loop = name == "fit" or is_configured or runner is None
     runs_loop = arguments.source is None and (needs_loop or not given.get("ckpt_path"))

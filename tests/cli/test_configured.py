@@ -50,6 +50,21 @@ def test_fit_validate_test_and_predict_from_the_checkpoint_alone(capsys):
     assert_close([float(cell) for cell in rows[0][2:]], expected, 1e-4)
 
 
+def test_predict_uses_a_logger_that_is_asked_for():
+    main(["fit", *FOLDERS])
+    main(
+        [
+            "predict",
+            *CHECKPOINT,
+            "--images=val",
+            "--trainer.logger=CSVLogger",
+            "--trainer.logger.save_dir=logs",
+        ]
+    )
+    assert yaml.safe_load(next(Path("logs").rglob("hparams.yaml")).read_text("utf-8"))["image_size"] == 32
+    assert len(read_csv("predictions.csv")) == 1 + 7
+
+
 def test_test_prints_the_same_metrics_with_and_without_a_trainer(capsys):
     main(["fit", *FOLDERS])
     Path("val/猫/0.PNG").rename("val/bébé/wrong.PNG")
