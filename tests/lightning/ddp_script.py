@@ -137,3 +137,6 @@ if __name__ == "__main__":
     a_sharded_backbone()
     a_bad_row_on_one_rank_stops_both()
     print(f"ranks {everyones(dist.get_rank())} passed over {dist.get_backend()}")
+    # A gloo thread that frees the last collective's tensors while Python shuts down aborts the process.
+    dist.barrier()
+    dist.destroy_process_group()
