@@ -155,30 +155,24 @@ class FitReport:
         return plots.roc(asdict(self), self.roc_curve(), ax)
 
     def __str__(self) -> str:
-        table = [("class", "count", "effective", "prior", "gamma", "recall", "95% interval")]
+        table = [["class", "count", "effective", "prior", "gamma", "recall", "95% interval"]]
         for row in self.classes:
-            interval = f"{row.recall_low:.1%} to {row.recall_high:.1%}"
-            table.append(
-                (
-                    row.name,
-                    f"{row.count:.10g}",
-                    f"{row.effective_rows:.0f}",
-                    f"{row.prior:.3f}",
-                    f"{row.gamma:.3g}",
-                    _percent(row.recall),
-                    interval,
-                )
-            )
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for name, *cells in table
-        ]
+            sizes = f"{row.count:.10g}", f"{row.effective_rows:.0f}"
+            recall = _percent(row.recall), f"{row.recall_low:.1%} to {row.recall_high:.1%}"
+            table.append([row.name, *sizes, f"{row.prior:.3f}", f"{row.gamma:.3g}", *recall])
         title = (
             f"Estimated error {_percent(self.estimated_error)} (estimator {self.estimator}, "
             f"pooling {self.pooling:.3g}, {self.max_rank or 'all'} directions a class, "
             f"{len(self.candidates)} candidates tried)"
         )
-        return "\n".join([title, *lines, *self.notes])
+        return "\n".join([title, aligned(table), *self.notes])
+
+
+def aligned(table: list[list[str]]) -> str:
+    """Return the rows of cells as text, with the first column flush left and the others flush right."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    rows = ([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])] for name, *cells in table)
+    return "\n".join("  ".join(row) for row in rows)
 
 
 def _percent(share: float) -> str:

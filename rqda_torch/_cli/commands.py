@@ -26,8 +26,9 @@ from rqda_torch.photos import _inference as inference
 from rqda_torch.photos._findings import confusion
 from rqda_torch.photos._model import Model
 from rqda_torch.photos._runner import Runner
-from rqda_torch.photos._summary import Measurement, aligned
+from rqda_torch.photos._summary import Measurement
 from rqda_torch.photos._writing import report_beside, writable
+from rqda_torch.report import aligned
 
 
 def run(arguments: Arguments) -> None:

@@ -16,7 +16,7 @@ from rqda_torch._data.preprocessing import LARGEST_SIZE
 from rqda_torch.exceptions import EstimateGapWarning, ImageSizeWarning, RQDAWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.photos._predictions import Predictions
-from rqda_torch.report import FitReport
+from rqda_torch.report import FitReport, aligned
 
 _MOST_CLASSES, _MOST_RECALLS_LOGGED = 30, 20
 _LEAST_GAP = 0.03  # A smaller one is not worth a warning, however many images show it.
@@ -183,12 +183,6 @@ def shares(predictions: Predictions, head: ImprovedRQDAHead) -> str:
     text = aligned([heading, *(table[label] for label in shown)])
     hidden = len(names) - len(shown)
     return f"{text}\nand {hidden:,} more classes, predicted no more often" if hidden else text
-
-
-def aligned(table: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    rows = ([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])] for name, *cells in table)
-    return "\n".join("  ".join(row) for row in rows)
 
 
 def _estimated_recalls(report: FitReport) -> Tensor:
