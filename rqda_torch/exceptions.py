@@ -12,6 +12,7 @@ from typing import Any
 __all__ = [
     "ChangedHeadWarning",
     "CoverageWarning",
+    "DriftWarning",
     "EmptyClassWarning",
     "EstimateGapWarning",
     "FallbackWarning",
@@ -235,6 +236,30 @@ class CoverageWarning(FitWarning):
             f"{self._classes_have} too few {self.row}s to promise a coverage of {100 * self.coverage:g}%, "
             f"which needs {needed} independent ones. Such a class borrows its threshold from the others, and "
             "may be covered less often"
+        )
+
+
+@dataclass(eq=False)
+class DriftWarning(RQDAWarning):
+    """A batch is unlike the training data, so that its predictions and all estimates are in doubt.
+
+    Attributes:
+        score: The drift score if the drift is large; otherwise None.
+        ood_proportion: The proportion of the batch that is out of distribution, if that is over half.
+    """
+
+    score: float | None = None
+    ood_proportion: float | None = None
+
+    def __str__(self) -> str:
+        signs = [] if self.score is None else [f"has drifted from the training data (score {self.score:.2f})"]
+        if self.ood_proportion is not None:
+            signs.append(f"is {self.ood_proportion:.0%} out of distribution (OOD)")
+        return (
+            f"this batch {', and '.join(signs)}. Its predictions may be wrong however confident they are, "
+            "and prevalence, prediction sets and the estimated error cannot be trusted. Check what has "
+            "changed, such as the camera, the lighting or the preprocessing. Label some of the new samples "
+            "to measure the error, and if it has risen, fit again with them"
         )
 
 

@@ -1,6 +1,6 @@
 """The classifier heads."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,7 +10,8 @@ from torch import Tensor
 from rqda_torch._core import inputs
 from rqda_torch._core.base import QuadraticHead
 from rqda_torch._core.caveats import estimate_caveats
-from rqda_torch._core.decisions import prevalence
+from rqda_torch._core.decisions import drift, prevalence
+from rqda_torch._core.decisions.drift import Drift, DriftSample
 from rqda_torch._core.decisions.held_out import rank_label_issues
 from rqda_torch._core.decisions.prediction_sets import PredictionSets
 from rqda_torch._core.decisions.prevalence import Prevalence
@@ -361,6 +362,8 @@ class ImprovedRQDAHead(QuadraticHead):
             ValueError: The batch is empty or has NaN, or the estimator is not "loo".
 
         Warns:
+            DriftWarning: The estimate cannot be trusted: most of the batch is out of distribution, or its
+                `drift` is large. Only `features` show the latter.
             LearntRowsWarning: The held-out scores are too optimistic.
         """
         held_out, fit = self._prediction_sets("estimate_prevalence").held_out, self._fitted()
@@ -369,9 +372,41 @@ class ImprovedRQDAHead(QuadraticHead):
             raise ValueError("estimate_prevalence needs at least one row")
         if len(bad := (~scores.isfinite().all(1)).nonzero()):
             raise ValueError(f"cannot score row {int(bad[0])}: its features are NaN, infinite or too large")
-        with no_autocast(fit.biases.device):
-            result = prevalence.estimate(held_out, scores.to(fit.biases.device).double())
-        return Prevalence(*map(fit.by_label, result))
+        scores = scores.to(fit.biases.device).double()
+        measured = None if features is None else self.drift(features)
+        if warning := drift.warning_for(measured, fit.is_ood(scores)):
+            warn(warning)
+        with no_autocast(scores.device):
+            return Prevalence(*map(fit.by_label, prevalence.estimate(held_out, scores)))
+
+    @torch.no_grad()
+    def drift(self, embeddings: Any) -> Drift:
+        """Measure how far an unlabelled batch has shifted, as a whole, from the training data.
+
+        It shows a change that is too small for any one `ood_score`, such as another camera. Another mix of
+        the classes is no drift. Memory is bounded: it judges up to 1,024 samples, which are chosen by hash.
+
+        Args:
+            embeddings: `(..., in_features)`; or an iterable of such batches, such as a generator.
+
+        Returns:
+            `score` and `is_large`. With fewer than 20 distinct samples the score is NaN, and is not large.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: The embeddings have another width, or hold NaN or infinite values.
+        """
+        fit, scorer = self._fitted(), self._scorers[torch.float64]
+        sample = DriftSample(fit.biases.new_empty(0, self.in_features))
+        is_stream = isinstance(embeddings, Iterable) and not hasattr(embeddings, "shape")
+        for batch in embeddings if is_stream else [embeddings]:
+            for chunk in self._chunks(inputs.as_array(batch, "embeddings"), torch.float64):
+                if not chunk.isfinite().all():
+                    raise ValueError("cannot measure the drift: some embeddings are NaN or infinite")
+                sample.update(chunk)
+        with no_autocast(scorer.device):
+            kept = sample.embeddings()
+            return drift.measure(fit, kept, scorer.distances(kept).argmin(1))
 
     def find_label_issues(
         self, features: Any, labels: Any, groups: Any = None, *, sample_weight: Any = None

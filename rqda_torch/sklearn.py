@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from rqda_torch._core.decisions.drift import Drift
 from rqda_torch._core.decisions.prevalence import Prevalence
 from rqda_torch._core.inputs import in_class_order
 from rqda_torch._core.notices import naming_classes
@@ -201,6 +202,21 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
             ValueError: The rows have other columns, or are not finite.
         """
         return self.head_.ood_score(self._rows(X)).cpu().numpy()
+
+    def drift(self, X: Any) -> Drift:
+        """Measure how far an unlabelled batch has shifted, as a whole, from the training data.
+
+        Args:
+            X: `(n, p)`, an array or a data frame.
+
+        Returns:
+            `score` and `is_large`, as `ImprovedRQDAHead.drift` gives them.
+
+        Raises:
+            sklearn.exceptions.NotFittedError: The classifier has not been fitted.
+            ValueError: The samples have other columns, or are not finite.
+        """
+        return self.head_.drift(self._rows(X))
 
     def predict_set(self, X: Any, coverage: float = 0.9) -> np.ndarray:
         """Give each row the classes that it may be, so that every class is covered `coverage` of the time.

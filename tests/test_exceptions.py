@@ -60,6 +60,7 @@ def test_a_recall_that_cannot_be_promised():
     [
         exceptions.RelatedRowsWarning(["dent"], 0.2, naive_error=0.01, row="image"),
         exceptions.NoSignalWarning(),
+        exceptions.DriftWarning(0.4, 0.9),
         exceptions.SkippedInputWarning("skipped two", ["a", "b"]),
         exceptions.UnreadableImagesWarning(["a.jpg is empty"]),
     ],

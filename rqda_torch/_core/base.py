@@ -1,7 +1,7 @@
 """What the heads share: fitting and the forward pass."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Self
 
@@ -275,18 +275,23 @@ class QuadraticHead(FitModule):
         array = features if torch.compiler.is_compiling() else inputs.as_array(features, "features")
         if array.ndim == 1 and len(array) == 0:
             array = array.reshape(0, self.in_features)
-        if not torch.jit.is_tracing():  # There, sizes are tensors, and to compare them would warn.
-            inputs.check_width(array.shape, self.in_features)
         if isinstance(array, np.ndarray):
             double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
         else:
             double = array.dtype == torch.float64
         dtype = torch.float64 if double else torch.float32
         scorer = self._scorers[dtype]
+        with no_autocast(scorer.device):
+            scores = torch.cat([function(scorer, chunk) for chunk in self._chunks(array, dtype)])
+        return scores.reshape((*array.shape[:-1], *scores.shape[1:]))
+
+    def _chunks(self, array: inputs.Array, dtype: torch.dtype) -> Iterator[Tensor]:
+        """Yield the samples of `array` a few thousand at a time, on the device that scores that dtype."""
+        if not torch.jit.is_tracing():  # There, sizes are tensors, and to compare them would warn.
+            inputs.check_width(array.shape, self.in_features)
         rows = array.reshape(-1, self.in_features)
         chunks = [rows]  # A loop over the rows would fix the batch size of a compiled graph.
         if not is_recording():
             chunks = [rows[i : i + _CHUNK_ROWS] for i in range(0, max(len(rows), 1), _CHUNK_ROWS)]
-        with no_autocast(scorer.device):
-            scores = torch.cat([function(scorer, inputs.to_tensor(c, dtype, scorer.device)) for c in chunks])
-        return scores.reshape((*array.shape[:-1], *scores.shape[1:]))
+        for chunk in chunks:
+            yield inputs.to_tensor(chunk, dtype, self._scorers[dtype].device)

@@ -142,6 +142,12 @@ class Fit:
         """Spread `(K,)` values over `(num_classes,)`."""
         return torch.full_like(self.counts, absent).masked_scatter(self.counts > 0, values)
 
+    def is_ood(self, logits: Tensor) -> Tensor:
+        """Return whether each sample of `logits` `(n, num_classes)` is beyond the OOD threshold, if any."""
+        scaled_distances = (self.biases - logits[:, self.labels]).amin(1, keepdim=True)
+        is_beyond = (scaled_distances > self.inverse_temperature * self.ood.threshold).any(1)
+        return is_beyond & (self.inverse_temperature > 0)
+
     def class_errors(self, biases: Tensor | None = None) -> Tensor:
         """The estimated error of each class, `(K,)`, at the fit's biases or at others."""
         assert not isinstance(self.error_estimator, Determinants)

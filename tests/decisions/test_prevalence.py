@@ -84,6 +84,7 @@ def test_a_class_without_rows_has_no_share_and_cannot_be_the_only_prior():
         head.set_priors([0, 1, 0])
 
 
+@pytest.mark.filterwarnings("ignore::rqda_torch.exceptions.DriftWarning")
 def test_what_the_head_cannot_tell_has_an_interval_from_0_to_1():
     rows = torch.randn(50, 5)
     for head in (fitted(*blobs((2, 3), 5)), fitted(torch.cat([rows, rows]), torch.arange(100) // 50)):

@@ -128,6 +128,21 @@ def test_heads_give_sets_and_shares_or_say_what_they_need(path):
     assert ((lower <= shares) & (shares <= upper)).all()
 
 
+@pytest.mark.parametrize(
+    "path",
+    [path for path in sorted(ROOT.glob("tests/format*/head_*.pt")) if "standard" not in path.stem],
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_heads_measure_drift(path):
+    saved = torch.load(path, weights_only=True)
+    head, queries = ImprovedRQDAHead(saved["queries"].shape[1], saved["logits"].shape[1]), saved["queries"]
+    head.load_state_dict(saved["state_dict"])
+    batch = queries.mean(0) + queries.std(0) * torch.randn(100, queries.shape[1])
+    near, far = head.drift(batch), head.drift(batch + 10 * queries.std(0) * torch.randn(queries.shape[1]))
+    assert far.is_large
+    assert far.score > 5 * near.score
+
+
 def test_statistics_of_format_1_open_and_merge_with_new_rows():
     saved = torch.load(FORMAT_1 / "statistics.pt", weights_only=True)
     rows, labels = saved["rows"], saved["labels"]
