@@ -396,7 +396,7 @@ class ImprovedRQDAHead(QuadraticHead):
             NotFittedError: The head has not been fitted or loaded.
             ValueError: The embeddings have another width, or hold NaN or infinite values.
         """
-        fit, scorer = self._fitted(), self._scorers[torch.float64]
+        fit = self._fitted()
         sample = DriftSample(fit.biases.new_empty(0, self.in_features))
         is_stream = isinstance(embeddings, Iterable) and not hasattr(embeddings, "shape")
         for batch in embeddings if is_stream else [embeddings]:
@@ -404,9 +404,8 @@ class ImprovedRQDAHead(QuadraticHead):
                 if not chunk.isfinite().all():
                     raise ValueError("cannot measure the drift: some embeddings are NaN or infinite")
                 sample.update(chunk)
-        with no_autocast(scorer.device):
-            kept = sample.embeddings()
-            return drift.measure(fit, kept, scorer.distances(kept).argmin(1))
+        with no_autocast(fit.biases.device):
+            return drift.measure(fit, sample.embeddings())
 
     def find_label_issues(
         self, features: Any, labels: Any, groups: Any = None, *, sample_weight: Any = None

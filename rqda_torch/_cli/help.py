@@ -55,8 +55,8 @@ Fit a model, say how good it is, and write it with an HTML report beside it. SOU
 _PREDICT = f"""\
 usage: rqda-torch predict --ckpt_path model.ckpt --images FOLDER [options]
 
-Write a CSV file with each image's class and probabilities, and whether it is unlike any class.
-Print how common each class is among the images.
+Write a CSV file with each image's class and probabilities, whether it is unlike any class, and its OOD score.
+Print how common each class is among the images, and whether they have drifted from the training images.
 
   --images FOLDER               images at any depth, one image, or a table that lists them
   --output predictions.csv

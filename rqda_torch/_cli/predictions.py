@@ -1,10 +1,12 @@
 """What `predict` writes: the CSV file, a summary, and each image with its heat map drawn on it."""
 
+import math
 import os
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from rqda_torch._core.decisions.drift import LEAST_SAMPLES, warning_for
 from rqda_torch._core.notices import warn
 from rqda_torch._data import pixels
 from rqda_torch._data.files import counted
@@ -37,12 +39,24 @@ def write(result: Predictions, model: PhotoClassifier, options: Any) -> None:
         return
     result.write_csv(options.output)
     print(f"Wrote {counted(len(result), 'prediction')} to {Path(options.output).expanduser()}")
-    print(shares(result, model.head))
-    if result.sets is not None:
+    is_trusted = warning_for(result.drift, result.unfamiliar) is None
+    print(shares(result, model.head, is_trusted))
+    if not is_trusted:
+        cause = "the images have drifted" if result.drift.is_large else "most images are unlike any class"
+        print(f"The share of each class cannot be estimated, since {cause}")
+        if result.sets is not None:
+            print(
+                "For that reason too, the column candidates may miss the true class far more often than asked"
+            )
+    elif result.sets is not None:
         doubtful = counted(int((result.sets.sum(1) > 1).sum()), "image")
         print(f"In need of a look: {doubtful} with several classes in the column candidates")
     if result.unfamiliar is not None and (flagged := int(result.unfamiliar.sum())):
         print(f"Unlike any class: {counted(flagged, 'image')}, marked in the column unfamiliar")
+    score, is_large = result.drift
+    verdict = f"{max(score, 0):.2f}, which is {'large' if is_large else 'not large'}"
+    too_few = f"unknown, since it takes {LEAST_SAMPLES} different images to judge"
+    print(f"Drift from the training images: {too_few if math.isnan(score) else verdict}")
 
 
 def draw_heat_maps(result: Predictions, model: PhotoClassifier, folder: str) -> None:

@@ -1,6 +1,7 @@
 """The commands that need a Lightning `Trainer`: for its devices, or to run a loop that a config asks for."""
 
 import inspect
+import itertools
 import signal
 import sys
 import threading
@@ -26,7 +27,8 @@ from rqda_torch.lightning.data import ImageFolderData
 from rqda_torch.lightning.module import ImageClassifier
 from rqda_torch.photos import Predictions
 from rqda_torch.photos import _summary as summary
-from rqda_torch.photos._model import Model, classify
+from rqda_torch.photos._model import Model
+from rqda_torch.photos._predictions import Scores
 from rqda_torch.photos._runner import is_spawned
 from rqda_torch.photos._writing import writable, write_checkpoint
 
@@ -167,40 +169,38 @@ class _PredictionWriter(Callback):
 
     def __init__(self, options: Any) -> None:
         self._options = options
-        self._samples: list[tuple[Any, list[float], bool]] = []  # A path, its logits, and if it is OOD.
 
     @override
     def on_predict_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._model = Model.of(pl_module)
-        self._hook = pl_module.backbone.register_forward_hook(self._score)
+        self._model, self._scores = Model.of(pl_module), Scores(pl_module.head.in_features)
+        self._positions = itertools.count(trainer.global_rank, trainer.world_size)
+        self._hook = pl_module.backbone.register_forward_hook(self._keep)
 
-    def _score(self, _: Any, inputs: Any, embeddings: torch.Tensor) -> None:
-        self._answers = classify(self._model.head, embeddings.flatten(1), self._model.limit)
+    def _keep(self, _: Any, inputs: Any, embeddings: torch.Tensor) -> None:
+        self._embeddings = embeddings.flatten(1)
 
     @override
     def on_predict_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, *_: Any, **__: Any
     ) -> None:
-        self._samples += zip(batch[1], *(answers.tolist() for answers in self._answers), strict=True)
+        data, names = trainer.datamodule, list(batch[1])  # type: ignore[attr-defined]
+        unread = data.problems() if isinstance(data, ImageFolderData) else {}
+        positions = list(itertools.islice(self._positions, len(names)))
+        read = [row for row, name in enumerate(names) if name not in unread]
+        self._scores.add(
+            pl_module.head, self._embeddings[read], [positions[i] for i in read], [names[i] for i in read]
+        )
 
     @override
     def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         """By now the progress bar has gone."""
         self._hook.remove()
-        data, options = trainer.datamodule, self._options  # type: ignore[attr-defined]
-        unread = data.problems() if isinstance(data, ImageFolderData) else {}
-        shards = ranks.gather([None if sample[0] in unread else sample for sample in self._samples])
-        in_order = (shard[index] for index in range(len(shards[0])) for shard in shards if index < len(shard))
-        if trainer.is_global_zero and (samples := list(filter(None, in_order))):
-            paths, logits, flags = zip(*samples, strict=True)
-            result = Predictions.of(
-                self._model, list(paths), torch.tensor(logits), torch.tensor(flags), options.coverage
-            )
+        shards, options = ranks.gather(self._scores), self._options
+        if trainer.is_global_zero and (result := Predictions.of(self._model, shards, options.coverage)):
             predictions.write(result, pl_module, options)
             if options.heat_maps is not None:
-                predictions.draw_heat_maps(
-                    pl_module.predict_images(paths, heat_maps=True), pl_module, options.heat_maps
-                )
+                explained = pl_module.predict_images(result.paths, heat_maps=True)
+                predictions.draw_heat_maps(explained, pl_module, options.heat_maps)
 
 
 class _WholeCheckpoints(TorchCheckpointIO):

@@ -187,10 +187,14 @@ class PhotoClassifier(PhotoModule):
             progress: Whether to show a progress bar on a terminal or in a notebook.
 
         Returns:
-            `classes`, `probabilities`, `unfamiliar`, `candidates`, `paths` and `heat_maps`, a row an image.
+            Each image's `classes`, `probabilities`, `ood_scores`, `unfamiliar`, `candidates`, `paths` and
+            `heat_maps`; and the `drift` of them all.
 
         Raises:
             OSError: If a file that was named cannot be read. One in a folder is left out, with a warning.
+
+        Warns:
+            DriftWarning: The drift is large; or most images are out of distribution, and `coverage` is given.
         """
         model, (sources, is_strict) = Model.of(self), inference.list_images(images)
         data = images if isinstance(images, ImageSources) else ImageSources(batch_size=default_batch_size())

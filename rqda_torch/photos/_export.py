@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from rqda_torch._backbones.resampling import Resample
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.head import ImprovedRQDAHead
-from rqda_torch.photos._model import Model, classify
+from rqda_torch.photos._model import Model
 from rqda_torch.photos._writing import replacing
 
 INPUTS = ("float32", "uint8")
@@ -29,8 +29,8 @@ class _Graph(nn.Module):
         self.names = ["logits", "probabilities", *([] if limit is None else ["unfamiliar"])]
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
-        logits, unfamiliar = classify(self.head, self.network(images).flatten(1), self.limit)
-        return (logits, logits.softmax(1), unfamiliar)[: len(self.names)]
+        logits, ood_scores = self.head.logits_and_ood_score(self.network(images).flatten(1))
+        return logits, logits.softmax(1), *(() if self.limit is None else [ood_scores > self.limit])
 
 
 @torch.no_grad()

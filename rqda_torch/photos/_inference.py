@@ -20,8 +20,8 @@ from rqda_torch._data.survey import Survey
 from rqda_torch.exceptions import UnreadableImagesWarning
 from rqda_torch.photos._embedding import Embedder
 from rqda_torch.photos._heat_maps import Explainer, HeatMaps
-from rqda_torch.photos._model import Model, classify
-from rqda_torch.photos._predictions import Predictions
+from rqda_torch.photos._model import Model
+from rqda_torch.photos._predictions import Predictions, Scores
 from rqda_torch.photos._runner import Runner
 
 _ARRAYS = {("uint8", (3,)), ("uint8", (4,)), ("uint8", ()), ("uint16", ())}  # RGB, RGBA and grey.
@@ -37,30 +37,24 @@ def predict(
     coverage: float | None = None,
 ) -> Predictions:
     """Return the predictions in the order of `sources`. Unless `is_strict`, a bad file is left out."""
-    backbone, head, prepare, _, limit = model
+    backbone, head, prepare, *_ = model
     if coverage is not None:
         with muting():  # Raise what it would raise, before the images are embedded.
             head.predict_set(torch.empty(0, head.in_features), coverage)
     Survey.of([source for source in sources if isinstance(source, Path)]).warn(prepare, is_training=False)
     step = Explainer(model, sources) if heat_maps else None
     embedder = Embedder(backbone, prepare, sources, runner, step, is_strict=is_strict)
-    indices: list[int] = []
-    answers, maps = [], []
+    scores, maps = Scores(head.in_features), {}
     for batch in embedder:
-        answers.append(classify(head, batch.embeddings, limit))
-        indices += batch.indices
-        maps += batch.extras
+        paths = [str(source) if isinstance(source := sources[i], Path) else None for i in batch.indices]
+        scores.add(head, batch.embeddings, batch.indices, paths)
+        maps.update(zip(batch.indices, batch.extras, strict=heat_maps))
     if problems := embedder.problems():
         warn(UnreadableImagesWarning(problems))
-    order = sorted(range(len(indices)), key=indices.__getitem__)
-    answers = answers or [classify(head, torch.empty(0, head.in_features), limit)]
-    logits, flags = (torch.cat(parts)[order] for parts in zip(*answers, strict=True))
-    paths = [str(sources[index]) if isinstance(sources[index], Path) else None for index in sorted(indices)]
-    result = Predictions.of(model, paths, logits, flags, coverage)
     return replace(
-        result,
+        Predictions.of(model, [scores], coverage),
         unreadable=problems,
-        heat_maps=HeatMaps([maps[place] for place in order]) if heat_maps else None,
+        heat_maps=HeatMaps([maps[index] for index in sorted(maps)]) if heat_maps else None,
     )
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from torch import Tensor, nn
+from torch import nn
 
 from rqda_torch._core.base import NotFittedError
 from rqda_torch._core.inputs import in_class_order
@@ -30,12 +30,6 @@ class Model(NamedTuple):
                 "load_from_checkpoint"
             )
         return cls(classifier.backbone, head, classifier.preprocessing, names, classifier.unfamiliar_above)
-
-
-def classify(head: ImprovedRQDAHead, embeddings: Tensor, limit: float | None) -> tuple[Tensor, Tensor]:
-    """Return the logits, and whether each sample's `ood_score` exceeds `limit`. None does if that is None."""
-    logits, ood_scores = head.logits_and_ood_score(embeddings)
-    return logits, ood_scores > (math.inf if limit is None else limit)
 
 
 def new_head(settings: Mapping[str, Any], names: Sequence[str], width: int) -> ImprovedRQDAHead:

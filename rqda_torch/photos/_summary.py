@@ -167,13 +167,13 @@ def _with_interval(recall: float, low: float, high: float) -> str:
     return "unknown" if math.isnan(recall) else f"{recall:.0%} ({low:.0%} to {high:.0%})"
 
 
-def shares(predictions: Predictions, head: ImprovedRQDAHead) -> str:
+def shares(predictions: Predictions, head: ImprovedRQDAHead, is_trusted: bool) -> str:
     """A table of how often each class was predicted and, if the head can tell, how common it really is."""
     names = predictions.class_names
     counts = predictions.probabilities.argmax(1).bincount(minlength=len(names)).tolist()
     heading = ["class", "predicted"]
     table = [[name, f"{count:,}"] for name, count in zip(names, counts, strict=True)]
-    if head.report().estimator == "loo":
+    if is_trusted and head.report().estimator == "loo":
         heading += ["estimated share", "95% interval"]
         with naming_classes(names, row="image"):
             estimates = torch.stack(head.estimate_prevalence(logits=predictions.logits), 1).tolist()

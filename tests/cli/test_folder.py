@@ -71,9 +71,10 @@ def test_fit_predict_and_export(fit):
     main(["predict", "--ckpt_path", "out/colours.ckpt", "--images", "photos/val"])
     header, *table = read_csv("predictions.csv")
     images, _ = images_of(model, "photos/val")
-    assert header == ["path", "class", "p(=1+1)", "p(bébé)", "p(猫)", "unfamiliar"]
+    assert header == ["path", "class", "p(=1+1)", "p(bébé)", "p(猫)", "unfamiliar", "ood_score"]
     assert_close(np.array(table)[:, 2:5].astype(float), model(images).softmax(1), 1e-3)
-    flags = [int(row[-1]) for row in table]
+    assert_close(np.array(table)[:, 6].astype(float), model.head.ood_score(model.backbone(images)), 1e-2)
+    flags = [int(row[5]) for row in table]
     assert flags[-1] == 1
     assert sum(flags) <= 2
 

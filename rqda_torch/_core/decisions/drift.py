@@ -40,6 +40,9 @@ class Drift(NamedTuple):
     is_large: bool
 
 
+UNKNOWN = Drift(math.nan, False)
+
+
 class DriftSample:
     """The distinct embeddings of lowest hash in a stream, so neither order nor batch size matters."""
 
@@ -62,11 +65,11 @@ class DriftSample:
         return embeddings[order[is_first][:_MOST_SAMPLES]]
 
 
-def measure(fit: Fit, embeddings: Tensor, nearest: Tensor) -> Drift:
-    """Return the drift of distinct `embeddings` `(n, p)`, whose nearest classes are `nearest` `(n,)`."""
+def measure(fit: Fit, embeddings: Tensor) -> Drift:
+    """Return the drift of distinct `embeddings` `(n, p)`."""
     if (count := len(embeddings)) < LEAST_SAMPLES:
-        return Drift(math.nan, False)
-    residuals = _residuals(fit.rule, embeddings, nearest)
+        return UNKNOWN
+    residuals, nearest = _residuals(fit.rule, embeddings)
     mean = residuals.mean(0)
     variance = residuals.var(0).sum().clamp(min=1e-12)  # Less is rounding error: the unit is a feature's.
     score = mean.square().sum() / variance - 1 / count
@@ -91,8 +94,8 @@ def warning_for(drift: Drift | None, is_ood: Tensor | None) -> DriftWarning | No
     return None if score is None else DriftWarning(score)
 
 
-def _residuals(rule: Rule, embeddings: Tensor, nearest: Tensor) -> Tensor:
-    """Return the whitened embeddings, less all that differs between the class means, `(n, p)`.
+def _residuals(rule: Rule, embeddings: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the whitened embeddings without the span of the class means, and each one's nearest class.
 
     With very many classes that span would be everything, so it takes at most half of the dimensions, and
     each sample also loses the mean of its nearest class.
@@ -105,5 +108,6 @@ def _residuals(rule: Rule, embeddings: Tensor, nearest: Tensor) -> Tensor:
     means = rule.means * (whitening / rule.whitening) @ rule.axes
     directions = torch.linalg.svd(means - means.mean(0), full_matrices=False).Vh
     span = directions[: min(len(means) - 1, len(rule.centre) // 2)]
+    nearest = torch.cdist(whitened, means).argmin(1)
     residuals = whitened - means[nearest]
-    return residuals - residuals @ span.T @ span
+    return residuals - residuals @ span.T @ span, nearest
