@@ -10,7 +10,8 @@ import torch
 from PIL import Image
 from torch.utils.data import Dataset
 
-from rqda_torch._data.pixels import UnreadableImageError, opened
+from rqda_torch._data.camera import ChangedPhoto
+from rqda_torch._data.pixels import UnreadableImageError, opened, to_rgb
 from rqda_torch._data.preprocessing import Preprocessing
 
 IGNORED = -100  # The label that a head skips.
@@ -18,6 +19,10 @@ IGNORED = -100  # The label that a head skips.
 _DRAFT_SIDE = 1024
 
 Source = Path | Image.Image | np.ndarray
+
+
+def file_of(source: Path | ChangedPhoto) -> Path:
+    return source.path if isinstance(source, ChangedPhoto) else source
 
 
 class Images(Dataset[tuple[Any, ...]]):
@@ -49,7 +54,7 @@ class Images(Dataset[tuple[Any, ...]]):
     def __getitems__(self, indices: list[int]) -> list[tuple[Any, ...]]:
         """Pillow releases the interpreter while it decodes, so threads put all cores to work."""
         # One Pillow image that is listed twice must not be loaded by two threads at once.
-        are_files = all(isinstance(self.images[index], Path) for index in indices)
+        are_files = all(isinstance(self.images[index], Path | ChangedPhoto) for index in indices)
         with ThreadPoolExecutor(torch.get_num_threads() if are_files else 1) as pool:
             images = list(pool.map(self._read_or_skip, indices))
         return [self._item(index, image) for index, image in zip(indices, images, strict=True)]
@@ -65,17 +70,21 @@ class Images(Dataset[tuple[Any, ...]]):
             self._read(index)
         except UnreadableImageError as error:
             return str(error)
-        return f"the image {self.images[index]} changed while it was read"
+        return f"the image {file_of(self.images[index])} changed while it was read"
 
     def _read(self, index: int) -> Image.Image:
         source = self.images[index]
-        if not isinstance(source, Path):
+        if not isinstance(source, Path | ChangedPhoto):
             return self.prepare.resized(
                 source if isinstance(source, Image.Image) else Image.fromarray(source)
             )
-        with opened(source) as image:
+        with opened(file_of(source)) as image:
             if self.prepare.crop_mode == "whole":
                 image.draft(None, (max(_DRAFT_SIDE, *(2 * side for side in self.prepare.shape)),) * 2)
+            if isinstance(source, ChangedPhoto):
+                image = to_rgb(image, self.prepare.levels)
+                image.info.clear()  # Or its EXIF orientation would be applied again.
+                image = source.apply(image, self.prepare.shape)
             return self.prepare.resized(image)
 
     def _read_or_skip(self, index: int) -> Image.Image | None:
