@@ -36,11 +36,15 @@ class PooledStages(nn.Module):
             into one row, so they count as one, in fitting and in predicting.
         image_size: A size that the network takes, for one trial run. By default, its own or 224.
 
-    The backbone of a fitted `ImageClassifier` may also have `patch_features`, whose columns come last.
+    The backbone of a fitted `ImageClassifier` may also have `patch_features`, whose columns come last; and
+    a `nuisance` projection, which shrinks the directions that a change of camera moves.
     """
 
     scales: Tensor
     patch_features: PatchFeatures | None
+    nuisance: (
+        Tensor | None
+    )  # `(2, k, out_features)`. An unscaled row x loses x @ nuisance[0].T @ nuisance[1].
     preprocessing: Preprocessing | None = None
     _may_trace = True
     _version = 2  # In a state_dict's metadata. Release 0.1 wrote 1; see `_load_from_state_dict`.
@@ -74,6 +78,7 @@ class PooledStages(nn.Module):
         self._image_size = probe.shape[2:]
         self._measure(probe)
         self.register_buffer("scales", probe.new_ones(0))
+        self.register_buffer("nuisance", None)
         self.register_module("patch_features", None)
         self.select(stages, spreads=spreads, centres=centres)
 
@@ -104,7 +109,7 @@ class PooledStages(nn.Module):
     def select(
         self, stages: Sequence[int], *, spreads: Sequence[int] = (), centres: Sequence[int] = ()
     ) -> Self:
-        """Pool other stages from now on, with scales of 1 and no patch features.
+        """Pool other stages from now on, with scales of 1, no patch features and no projection.
 
         Args:
             stages: Those whose means are taken.
@@ -123,7 +128,7 @@ class PooledStages(nn.Module):
             raise ValueError(
                 f"choose some of this network's stages, {self.available_stages}, not {[s for _, s in blocks]}"
             )
-        self._blocks, self.patch_features = blocks, None
+        self._blocks, self.patch_features, self.nuisance = blocks, None, None
         self.scales = self.scales.new_ones(sum(self.blocks.values()))
         return self
 
@@ -170,6 +175,8 @@ class PooledStages(nn.Module):
         if (learnt := self.patch_features) is not None:
             patches = as_patches([extraction.by_stage(output[:-1]) for output in outputs], learnt.stage_list)
             rows = torch.cat([rows, learnt(patches.to(rows.dtype))], 1)
+        if self.nuisance is not None:  # With weights on the left, ONNX Runtime does not quantize them.
+            rows = rows - (self.nuisance[1].T @ (self.nuisance[0] @ rows.T)).T
         return rows * self.scales
 
     def extra_repr(self) -> str:
@@ -179,9 +186,10 @@ class PooledStages(nn.Module):
         version_1 = {"_version": 1, "_fit_to_patches": FitToPatches((1, 1), pads=False)}
         super().__setstate__(state if "_fit_to_patches" in state else state | version_1)
         self._modules.setdefault("patch_features", None)
+        self._buffers.setdefault("nuisance", None)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *rest: Any) -> None:
-        """A head needs the features that it was fitted on, so the state decides on the patch features.
+        """A head needs the features that it was fitted on, so the state decides on those that are learnt.
 
         For that reason too, a state of version 1 brings back its faults: the pixels beyond the last whole
         patch, which went unseen, and the guessed layouts.
@@ -189,6 +197,8 @@ class PooledStages(nn.Module):
         if f"{prefix}scales" in state_dict:
             saved = PatchFeatures.from_state(state_dict, f"{prefix}patch_features.")
             self.patch_features = None if saved is None else saved.to(self.scales)
+            nuisance = state_dict.get(f"{prefix}nuisance")
+            self.nuisance = None if nuisance is None else self.scales.new_empty(nuisance.shape)
             if (width := sum(self.blocks.values())) != len(self.scales):
                 self.scales = self.scales.new_ones(width)
         if (version := local_metadata.get("version", self._version)) != self._version:

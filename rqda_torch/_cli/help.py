@@ -47,6 +47,7 @@ Fit a model, say how good it is, and write it with an HTML report beside it. SOU
   --model.weights FILE          local weights, in place of a download
   --model.image_size 224        or HEIGHTxWIDTH, as 448x224; larger finds smaller details, and is slower
   --model.patches false         do not try the features that find small defects; true always uses them
+  --model.ignore_camera false   do not learn to ignore changes of light, colour, focus, noise and compression
   --model.views mirror          also see each image mirrored (or flip: upside down); twice as slow
   --cache FOLDER                where embeddings are kept for the next fit, or off
   --ckpt_path FILE              fit again with the backbone and the settings of that model

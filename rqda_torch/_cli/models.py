@@ -35,6 +35,8 @@ def model_of(command: Command, kind: type[M]) -> M:
     for key, value in own.items():  # Scales of another width belong to features that were pooled wrongly.
         if key != "scales" or saved["backbone.scales"].shape == value.shape:
             own[key] = saved[f"backbone.{key}"]
+    if "backbone.nuisance" in saved:  # A training loop keeps it, and `fit FOLDER` learns it anew.
+        own["nuisance"] = saved["backbone.nuisance"][..., : len(own["scales"])]
     model.backbone.load_state_dict(own)
     return model
 
@@ -52,7 +54,11 @@ def _take_saved_settings(command: Command, saved: dict[str, Any]) -> dict[str, A
     saved, may_change = defaults | saved, {"priors"}
     if command.name == "fit":
         saved["class_names"] = None
-        may_change = {*SETTING_NAMES, "class_names", *(() if saved["stages"] is None else ["patches"])}
+        may_change = {
+            *SETTING_NAMES,
+            "class_names",
+            *(() if saved["stages"] is None else ["patches", "ignore_camera"]),
+        }
     for name, asked in command.options.model.as_dict().items():
         is_typed = f"model.{name}" in command.typed
         if is_typed and name in may_change:

@@ -61,6 +61,9 @@ class PhotoClassifier(PhotoModule):
         views: "mirror", "flip" or both. Each image is averaged with those views of it.
         patches: Whether `fit_images` adds features of the patches that tell each class, which find small
             defects. By default `from_images` adds them if they help, unless it is told what to pool.
+        ignore_camera: Whether `fit_images` makes the features ignore changes of exposure, colour, contrast,
+            focus, resolution, noise and compression, as far as the classes allow. It needs `stages`, which
+            `from_images` always has.
         backbone_config: A `transformers` backbone's config. A checkpoint gives it, to spare a download.
 
     Attributes:
@@ -140,6 +143,7 @@ class PhotoClassifier(PhotoModule):
             class_names=None if self.head.is_fitted else self.class_names,
             chooses_features=self._chooses_features,
             patches=patches if self._chooses_features else bool(patches),
+            ignores_camera=self.hparams.get("ignore_camera", True),
             min_recall=min_recall,
             cache_folder=folder,
         )

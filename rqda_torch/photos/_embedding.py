@@ -14,7 +14,8 @@ from torch.utils.data import DataLoader
 
 from rqda_torch._backbones.copies import fast_copy, private_copy
 from rqda_torch._core import progress
-from rqda_torch._data.images import IGNORED, Images
+from rqda_torch._data.camera import ChangedPhoto
+from rqda_torch._data.images import IGNORED, Images, file_of
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._data.survey import content_digest
 from rqda_torch.photos._cache import Cache
@@ -64,8 +65,8 @@ class Embedder:
         self._missing = set(range(len(sources)))
         self._cache = cache and Cache(cache[0], _recipe(backbone, cache[1], prepare, runner))
         if self._cache is not None:
-            self._stamps = [_stamp(path) for path in sources]
-            self._digests = [content_digest(path) for path in sources]
+            self._stamps = [_stamp(source) for source in sources]
+            self._digests = [_digest(source) for source in sources]
 
     def __iter__(self) -> Iterator[Batch]:
         try:
@@ -144,9 +145,13 @@ def _plain_step(network: nn.Module, images: Tensor, _: list[int]) -> tuple[Tenso
     return network(images), []
 
 
-def _stamp(path: Path) -> tuple[int, ...] | None:
+def _digest(source: Path | ChangedPhoto) -> bytes | None:
+    return source.digest if isinstance(source, ChangedPhoto) else content_digest(source)
+
+
+def _stamp(source: Path | ChangedPhoto) -> tuple[int, ...] | None:
     with suppress(OSError):
-        status = path.stat()
+        status = file_of(source).stat()
         return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
     return None
 

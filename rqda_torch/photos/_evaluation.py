@@ -11,6 +11,7 @@ from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.photos import _findings as findings
 from rqda_torch.photos import _page as page
 from rqda_torch.photos import _summary as summary
+from rqda_torch.photos._camera_step import Robustness
 from rqda_torch.photos._model import Model
 from rqda_torch.photos._selection import Chosen
 from rqda_torch.photos._summary import Measurement
@@ -36,6 +37,7 @@ class Evaluation:
     images: findings.Findings = field(kw_only=True)
     settings: str = field(kw_only=True)
     model: Model = field(kw_only=True)
+    robustness: Robustness | None = field(default=None, kw_only=True)
 
     @property
     def errors(self) -> dict[str, float]:
@@ -47,15 +49,32 @@ class Evaluation:
         """The balanced error of the training images while each was left out; NaN if they are too few."""
         return summary.estimated_error(self.report)
 
+    @property
+    def ignored_changes(self) -> tuple[str, ...]:
+        """The kinds of change of camera that the model was made to ignore, such as "exposure" and "noise"."""
+        return () if self.robustness is None else self.robustness.ignored
+
+    @property
+    def error_under_changes(self) -> float:
+        """The estimated error under random changes of all those kinds, ignored or not; NaN if unknown."""
+        return summary.error_under_changes(self.report, self.robustness)
+
     def html(self, title: str = "Report") -> str:
         """The report as one page, with heat maps and thumbnails of the files that it names."""
         notices = [*self.warnings, *self.unreadable[: page.MOST_PROBLEMS]]
+        camera = summary.camera_sentences(self.report, self.robustness)
         return page.render(
-            title, self.settings, notices, self.report, self.measurements, self.images, self.model
+            title,
+            " ".join([self.settings, *camera]),
+            notices,
+            self.report,
+            self.measurements,
+            self.images,
+            self.model,
         )
 
     def __repr__(self) -> str:
-        return summary.as_text(self.report, self.measurements)
+        return summary.as_text(self.report, self.measurements, self.robustness)
 
 
 def evaluate(
@@ -66,6 +85,7 @@ def evaluate(
     unreadable: list[str],
     settings: str,
     photo_shape: tuple[int, int],
+    robustness: Robustness | None,
 ) -> Evaluation:
     """`items` and their features start with those that the head was fitted to. It warns of what it finds."""
     _, head, prepare, names, _ = model
@@ -113,6 +133,7 @@ def evaluate(
         images=images,
         settings=settings,
         model=model,
+        robustness=robustness,
     )
 
 

@@ -19,7 +19,7 @@ from rqda_torch._data.sources import ImageSources
 from rqda_torch._data.survey import Survey
 from rqda_torch.exceptions import UnreadableImagesWarning
 from rqda_torch.photos._embedding import Embedder
-from rqda_torch.photos._heat_maps import Explainer, HeatMaps
+from rqda_torch.photos._heat_maps import Explainer, HeatMap, HeatMaps
 from rqda_torch.photos._model import Model
 from rqda_torch.photos._predictions import Predictions, Scores
 from rqda_torch.photos._runner import Runner
@@ -44,7 +44,7 @@ def predict(
     Survey.of([source for source in sources if isinstance(source, Path)]).warn(prepare, is_training=False)
     step = Explainer(model, sources) if heat_maps else None
     embedder = Embedder(backbone, prepare, sources, runner, step, is_strict=is_strict)
-    scores, maps = Scores(head.in_features), {}
+    scores, maps = Scores(head.in_features), dict[int, HeatMap]()
     for batch in embedder:
         paths = [str(source) if isinstance(source := sources[i], Path) else None for i in batch.indices]
         scores.add(head, batch.embeddings, batch.indices, paths)

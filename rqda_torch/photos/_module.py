@@ -51,6 +51,7 @@ class PhotoModule(nn.Module):
         centres: list[int] | None = None,
         views: list[str] | str | None = None,
         patches: bool | None = None,
+        ignore_camera: bool = True,
         backbone_config: dict[str, Any] | None = None,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name in ARGUMENT_NAMES}

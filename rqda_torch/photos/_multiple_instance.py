@@ -34,9 +34,12 @@ class Learnt(NamedTuple):
     scales: Tensor  # (out_features,): they suit the features to pooled ones of unit variance.
 
 
-def learn(store: PatchStore, count: int, labels: Tensor, groups: Tensor) -> Learnt | None:
+def learn(
+    store: PatchStore, count: int, labels: Tensor, groups: Tensor, originals: Tensor | None = None
+) -> Learnt | None:
     """Of the `count` images in `store`, the first have `labels`, and `groups` that are numbered from 0.
 
+    The last may be changed copies of the training images `originals`, and then share their folds.
     Returns None if fewer than two classes are in several folds, since nothing can be cross-fitted then.
     """
     sample, folds = _balanced_sample(labels), assign(labels, groups)
@@ -45,7 +48,10 @@ def learn(store: PatchStore, count: int, labels: Tensor, groups: Tensor) -> Lear
     centre, whitening = _whitening(store, sample)
     directions = _directions(store, sample, contrasts.flatten(0, 1), centre, whitening)
     directions = (directions @ whitening).unflatten(0, contrasts.shape[:2])
-    features, is_top = _cross_fitted(store, count, labels, folds, centre, directions, whitening)
+    sources = F.pad(folds, (0, count - len(folds)), value=FOLDS)  # Held-out images use the final directions.
+    if originals is not None:
+        sources[count - len(originals) :] = folds[originals]
+    features, is_top = _cross_fitted(store, labels, sources, centre, directions, whitening)
 
     variances = features[: len(labels)].var(0)
     variances[~is_top] = variances[~is_top].mean()  # Whitening has set their relative sizes.
@@ -136,16 +142,10 @@ def _lda(rows: Tensor, contrasts: Tensor) -> Tensor:
 
 
 def _cross_fitted(
-    store: PatchStore,
-    count: int,
-    labels: Tensor,
-    folds: Tensor,
-    centre: Tensor,
-    directions: Tensor,
-    whitening: Tensor,
+    store: PatchStore, labels: Tensor, sources: Tensor, centre: Tensor, directions: Tensor, whitening: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The features of all images, and a mask of the columns that are top responses."""
-    sources = F.pad(folds, (0, count - len(folds)), value=FOLDS)  # Held-out images use the final directions.
+    """Each image's features by the directions `sources` names for it, and a mask of the top responses."""
+    count = len(sources)
     all_tops, telling = [], []
     for part, patches in store.chunks(torch.arange(count)):
         patches -= centre

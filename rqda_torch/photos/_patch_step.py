@@ -1,7 +1,6 @@
 """The step of a photo job that adds patch features: whether to try them, and whether to keep them."""
 
 import math
-from collections.abc import Callable
 from contextlib import ExitStack
 from statistics import harmonic_mean
 
@@ -10,8 +9,6 @@ from torch import Tensor, nn
 from rqda_torch._core.notices import warn
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.exceptions import FallbackWarning
-from rqda_torch.head import ImprovedRQDAHead
-from rqda_torch.photos import _folds as folds
 from rqda_torch.photos import _multiple_instance as multiple_instance
 from rqda_torch.photos import _selection as selection
 from rqda_torch.photos._patch_store import PatchLayout, PatchStore
@@ -47,16 +44,19 @@ def add_patches(
     store: PatchStore,
     labels: Tensor,
     groups: list[str] | None,
-    fit: Callable[[Tensor], ImprovedRQDAHead],
+    fit: selection.FitHead,
     is_forced: bool,
+    originals: Tensor,
 ) -> selection.Chosen:
-    """`pooled` with patch features, if they are forced or lower the held-out loss; or else as it is."""
+    """`pooled` with patch features, if they are forced or lower the held-out loss; or else as it is.
+
+    The last images are changed copies of the training images whose indices are `originals`.
+    """
     loss = selection.held_out_loss(pooled.head)
     if math.isinf(loss) and not is_forced:
         return pooled
-    report = pooled.head.report()
-    ids = folds.group_ids(groups, pooled.features[: len(labels)], report.naive_error is not None)
-    if (learnt := multiple_instance.learn(store, len(pooled.features), labels, ids)) is None:
+    ids = selection.group_ids(pooled, groups, len(labels))
+    if (learnt := multiple_instance.learn(store, len(pooled.features), labels, ids, originals)) is None:
         if is_forced:
             warn(
                 FallbackWarning(
@@ -66,7 +66,7 @@ def add_patches(
             )
         return pooled
     if groups is None:
-        rows = [entry.effective_rows for entry in report.classes if entry.effective_rows]
+        rows = [entry.effective_rows for entry in pooled.head.report().classes if entry.effective_rows]
         loss -= _MARGIN_WITHOUT_GROUPS / (len(rows) * harmonic_mean(rows))
     patched = selection.with_patches(pooled, learnt, len(labels), fit)
     return patched if is_forced or selection.held_out_loss(patched.head) < loss else pooled

@@ -7,17 +7,20 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from rqda_torch._core import progress
 from rqda_torch._core.notices import muting, recording, warn
+from rqda_torch._data.camera import ChangedPhoto
 from rqda_torch._data.files import counted, some
 from rqda_torch._data.layout import Item, groups_of, labels_of
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch._data.sources import SPLIT_NAMES, ImageSources
 from rqda_torch.exceptions import FitWarning, UnreadableImagesWarning
 from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.photos import _camera_step as camera_step
 from rqda_torch.photos import _patch_step as patch_step
 from rqda_torch.photos import _selection as selection
 from rqda_torch.photos import _summary as summary
@@ -26,6 +29,7 @@ from rqda_torch.photos._evaluation import Evaluation, evaluate
 from rqda_torch.photos._model import Model, RecallTarget, new_head
 from rqda_torch.photos._patch_store import PatchStore
 from rqda_torch.photos._runner import Runner
+from rqda_torch.vision import PooledStages
 
 _log = logging.getLogger("rqda_torch")
 
@@ -42,6 +46,7 @@ class Job:
     class_names: list[str] | None  # By default, those of the training images.
     chooses_features: bool
     patches: bool | None  # Whether to add patch features; None to add them if they help.
+    ignores_camera: bool
     min_recall: Mapping[str, float] | None
     cache_folder: Path | None
 
@@ -56,23 +61,32 @@ def fit(job: Job, runner: Runner) -> tuple[Model, Evaluation]:
 
     with ExitStack() as cleanup, progress.allowed(runner.shows_progress):
         backbone, feature_sets = selection.candidates(job.backbone, job.chooses_features)
+        changed = []
+        if job.ignores_camera and isinstance(backbone, PooledStages):
+            changed = camera_step.changed_photos(job.sources.items("train"))
         with recording(notes):
             store = patch_step.open_store(backbone, prepare, len(items), job.patches, cleanup)
-        items, rows, unreadable = embed(job, backbone, prepare, items, runner, store)
+        items, rows, copies, unreadable = embed(job, backbone, prepare, items, changed, runner, store)
 
         training = [item for item in items if item.split == "train"]
         labels, groups = torch.tensor(labels_of(training, names)), groups_of(training)
 
-        def fit_head(rows: Tensor) -> ImprovedRQDAHead:
+        def fit_head(rows: Tensor, is_used: Tensor | None = None) -> ImprovedRQDAHead:
+            used = slice(None) if is_used is None else is_used.numpy()
             head = new_head(job.head_settings, names, rows.shape[1]).to(next(backbone.parameters()).device)
             with muting(FitWarning):  # The evaluation repeats them, with the names of the classes.
-                return head.fit(rows, labels, groups=groups)
+                return head.fit(rows, labels[used], groups=groups and np.array(groups)[used])
 
         with recording(notes):
             chosen = selection.choose(backbone, feature_sets, rows, len(training), fit_head)
             del rows
             if store is not None:
-                chosen = patch_step.add_patches(chosen, store, labels, groups, fit_head, bool(job.patches))
+                chosen = patch_step.add_patches(
+                    chosen, store, labels, groups, fit_head, bool(job.patches), copies.originals
+                )
+            robustness = None
+            if copies.photos:
+                chosen, robustness = camera_step.ignore_camera(chosen, copies, labels, groups, fit_head)
             if target is not None:
                 target.apply(chosen.head)
         model = Model(chosen.backbone, chosen.head, prepare, names, chosen.head.ood_threshold)
@@ -81,7 +95,7 @@ def fit(job: Job, runner: Runner) -> tuple[Model, Evaluation]:
         settings = f"The images of {job.sources.train_dir} were seen by {job.backbone_name} at {size}"
         settings += ", with patch features." if chosen.pooled_features is not chosen.features else "."
         photo_shape = job.sources.surveyed([item.path for item in job.sources.items("train")]).shape
-        return model, evaluate(chosen, model, items, notes, unreadable, settings, photo_shape)
+        return model, evaluate(chosen, model, items, notes, unreadable, settings, photo_shape, robustness)
 
 
 def _find(job: Job) -> tuple[list[Item], list[str]]:
@@ -114,35 +128,53 @@ def embed(
     backbone: nn.Module,
     prepare: Preprocessing,
     items: list[Item],
+    changed: list[ChangedPhoto],
     runner: Runner,
     store: PatchStore | None,
-) -> tuple[list[Item], Tensor, list[str]]:
-    """Return the items that could be read, their embeddings, and what is wrong with each of the others."""
+) -> tuple[list[Item], Tensor, camera_step.Copies, list[str]]:
+    """Embed the items and then the `changed` photos, and leave out those that cannot be read.
+
+    Returns:
+        The items that are left, all embeddings, the changed photos that are left, and each file's problem.
+    """
+    paths = [item.path for item in items]
     cache = None if job.cache_folder is None else (job.cache_folder, job.backbone_name)
     step = None if store is None else store.layout.embed
-    embedder = Embedder(backbone, prepare, [item.path for item in items], runner, step, cache=cache)
+    embedder = Embedder(backbone, prepare, [*paths, *changed], runner, step, cache=cache)
     rows = torch.empty(0, 0)
     is_cached: dict[int, bool] = {}  # For each image that could be read.
     for batch in embedder:
         if not is_cached:
-            rows = torch.zeros(len(items), batch.embeddings.shape[1], dtype=torch.float32, device="cpu")
+            rows = torch.zeros(
+                len(items) + len(changed), batch.embeddings.shape[1], dtype=torch.float32, device="cpu"
+            )
         rows[batch.indices] = batch.embeddings.float()
         is_cached.update(dict.fromkeys(batch.indices, batch.is_cached))
         if store is not None:
             for index, record in zip(batch.indices, batch.extras, strict=True):
                 store.write(index, record)
     if len(overflown := (~rows.sum(1).isfinite()).nonzero()):
+        path = [*paths, *(photo.path for photo in changed)][int(overflown[0])]
         raise ValueError(
-            f"the backbone gives NaN or infinite features for {items[int(overflown[0])].path}. Check its "
-            "weights, and the trainer's precision (--trainer.precision)"
+            f"the backbone gives NaN or infinite features for {path}. Check its weights, and the trainer's "
+            "precision (--trainer.precision)"
         )
-    kept, cached, problems = sorted(is_cached), sum(is_cached.values()), embedder.problems()
+    kept, problems = [row for row in range(len(items)) if row in is_cached], embedder.problems()
+    places = {paths[row]: place for place, row in enumerate(kept) if items[row].split == "train"}
+    copied = {
+        row: photo
+        for row, photo in enumerate(changed, len(items))
+        if row in is_cached and photo.path in places
+    }
+    originals = torch.tensor([places[photo.path] for photo in copied.values()], dtype=torch.int64)
     if store is not None:
-        store.keep(kept)
+        store.keep([*kept, *copied])
+    cached = sum(is_cached[row] for row in kept)
     from_cache = f", and took {cached:,} from the cache" if cached else ""
     _log.info(f"Embedded {counted(len(kept) - cached, 'image')}{from_cache}")
     if len({items[row].label for row in kept if items[row].split == "train"}) < 2:
         raise OSError(f"fewer than two classes have training images that can be read: {some(problems)}")
     if problems:
         warn(UnreadableImagesWarning(problems))
-    return [items[row] for row in kept], rows[kept] if problems else rows, problems
+    rows = rows[[*kept, *copied]] if problems else rows
+    return [items[row] for row in kept], rows, camera_step.Copies([*copied.values()], originals), problems

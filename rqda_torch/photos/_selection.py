@@ -2,14 +2,14 @@
 
 import copy
 import math
-from collections.abc import Callable
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.photos import _folds as folds
 from rqda_torch.photos._multiple_instance import Learnt
 from rqda_torch.vision import PooledStages
 
@@ -23,6 +23,11 @@ class FeatureSet(NamedTuple):
     last_weight: float = 1.0
 
 
+class FitHead(Protocol):
+    def __call__(self, rows: Tensor, is_used: Tensor | None = None) -> ImprovedRQDAHead:
+        """Return a head that is fitted to the `rows` of all training images, or of those in a mask."""
+
+
 class Chosen(NamedTuple):
     backbone: nn.Module
     head: ImprovedRQDAHead  # Fitted to the training rows.
@@ -30,7 +35,7 @@ class Chosen(NamedTuple):
 
     @property
     def pooled_features(self) -> Tensor:
-        """Those that no label has shaped."""
+        """The features without the patch features, which are learnt from the labels."""
         learnt = getattr(self.backbone, "patch_features", None)
         return self.features if learnt is None else self.features[:, : -learnt.out_features]
 
@@ -63,7 +68,7 @@ def choose(
     sets: list[FeatureSet],
     features: Tensor,
     training: int,
-    fit: Callable[[Tensor], ImprovedRQDAHead],
+    fit: FitHead,
 ) -> Chosen:
     """`fit` a head to each set of the first `training` rows, and keep that of the lowest held-out loss."""
     if not isinstance(backbone, PooledStages):
@@ -81,9 +86,7 @@ def choose(
     return Chosen(pooled, head, columns(pooled, slice(None)).mul_(pooled.scales.to(features)))
 
 
-def with_patches(
-    chosen: Chosen, learnt: Learnt, training: int, fit: Callable[[Tensor], ImprovedRQDAHead]
-) -> Chosen:
+def with_patches(chosen: Chosen, learnt: Learnt, training: int, fit: FitHead) -> Chosen:
     """`chosen`, with the patch features after its own, and a head for them all."""
     assert isinstance(chosen.backbone, PooledStages)
     scales = learnt.scales * (chosen.features[:training].var(0).mean().sqrt() or 1)
@@ -94,11 +97,28 @@ def with_patches(
     return Chosen(backbone, fit(features[:training]), features)
 
 
+def ignoring(backbone: nn.Module, directions: Tensor) -> PooledStages:
+    """A copy on the same network, whose features x become x − x Fᵀ F for the `directions` F `(k, p)`."""
+    assert isinstance(backbone, PooledStages)
+    result, scales = _copy(backbone), backbone.scales.to(directions)
+    unscaled = torch.stack([directions * scales, torch.where(scales > 0, directions / scales, 0)])
+    result.nuisance = unscaled.to(backbone.scales)
+    return result
+
+
 def without_patches(backbone: PooledStages) -> PooledStages:
-    """A copy on the same network, with only its pooled features, as they are scaled."""
+    """A copy on the same network, with only its pooled features, as they are scaled and projected."""
     pooled = _pooling(backbone, pooled_by(backbone))
     pooled.scales = backbone.scales[: pooled.out_features].clone()
+    if backbone.nuisance is not None:
+        pooled.nuisance = backbone.nuisance[..., : pooled.out_features].clone()
     return pooled
+
+
+def group_ids(chosen: Chosen, groups: list[str] | None, training: int) -> Tensor:
+    """The group of each of the first `training` images: as given, or else by their nearest neighbours."""
+    are_related = chosen.head.report().naive_error is not None
+    return folds.group_ids(groups, chosen.pooled_features[:training], are_related)
 
 
 def held_out_loss(head: ImprovedRQDAHead) -> float:

@@ -10,11 +10,13 @@ from torch import Tensor
 
 from rqda_torch._core.error_estimators import wilson_interval
 from rqda_torch._core.notices import naming_classes
+from rqda_torch._data.camera import ALL_KINDS
 from rqda_torch._data.files import counted
 from rqda_torch._data.layout import Item, groups_of
 from rqda_torch._data.preprocessing import LARGEST_SIZE
 from rqda_torch.exceptions import EstimateGapWarning, ImageSizeWarning, RQDAWarning
 from rqda_torch.head import ImprovedRQDAHead
+from rqda_torch.photos._camera_step import Robustness
 from rqda_torch.photos._predictions import Predictions
 from rqda_torch.report import FitReport, aligned
 
@@ -69,10 +71,11 @@ def found(splits: dict[str, list[Item]]) -> str:
     return text
 
 
-def as_text(report: FitReport, measurements: Sequence[Measurement]) -> str:
+def as_text(report: FitReport, measurements: Sequence[Measurement], robustness: Robustness | None) -> str:
     """The errors, and a table of the recalls."""
     lines = headlines(report, measurements)
-    lines.append("An error is the share of mistakes, with every class counting the same.\n")
+    lines.append("An error is the share of mistakes, with every class counting the same.")
+    lines += [*camera_sentences(report, robustness), ""]
     heading, *table = recall_table(report, measurements)
     if len(table) > _MOST_CLASSES:
         lines.append(
@@ -86,6 +89,37 @@ def as_text(report: FitReport, measurements: Sequence[Measurement]) -> str:
 def estimated_error(report: FitReport) -> float:
     """With every class counting the same, whatever the priors."""
     return float(1 - _estimated_recalls(report).nanmean())
+
+
+def error_under_changes(report: FitReport, robustness: Robustness | None) -> float:
+    """A change that seems to help is taken to do nothing."""
+    if robustness is None or math.isnan(robustness.rise + (error := estimated_error(report))):
+        return math.nan
+    return min(error + max(robustness.rise, 0), 1)
+
+
+def camera_sentences(report: FitReport, robustness: Robustness | None) -> list[str]:
+    """What the model was made to ignore, and its estimated error under such changes."""
+    if robustness is None:
+        return []
+    ignored, kept = robustness.ignored, [kind for kind in ALL_KINDS if kind not in robustness.ignored]
+    if ignored:
+        text = f"The model was made to ignore changes of {_listed(ignored, 'and')}"
+        text += f"; but not of {_listed(kept, 'or')}, since that raised the error" if kept else ""
+    else:
+        cause = (
+            "there are too few images to judge"
+            if math.isnan(estimated_error(report))
+            else "that raised the error"
+        )
+        text = f"The model was not made to ignore changes of {_listed(kept, 'or')}, since {cause}"
+    error = error_under_changes(report, robustness)
+    estimate = "unknown" if math.isnan(error) else f"{error:.1%}"
+    return [f"{text}.", f"With a camera that changes any of these, its estimated error is {estimate}."]
+
+
+def _listed(words: Sequence[str], conjunction: str) -> str:
+    return f"{', '.join(words[:-1])} {conjunction} {words[-1]}"
 
 
 def cautions(report: FitReport, measurements: Sequence[Measurement]) -> list[RQDAWarning]:

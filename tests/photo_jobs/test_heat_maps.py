@@ -20,6 +20,8 @@ from rqda_torch.vision import PooledStages
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 VIT = {"hidden_size": 16, "num_hidden_layers": 4, "num_attention_heads": 2, "intermediate_size": 16}
+# A random network sees little of a red spot but its colour, so only this one is made to ignore the camera.
+PRETRAINED = {"backbone": "timm/resnet18.a1_in1k", "weights": None}
 NETWORKS = {
     "timm CNN": lambda: timm.create_model("test_resnet"),
     "timm transformer": lambda: timm.create_model("test_vit", img_size=128),
@@ -72,11 +74,12 @@ def test_any_kind_of_network_points_at_the_defect(name, stages):
         {"views": ["mirror", "flip"]},
         {"image_size": [96, 160]},
         {"preprocessing": {"crop_mode": "center", "resize": 128}},
+        pytest.param(PRETRAINED | {"stages": None, "ignore_camera": True}, marks=pytest.mark.download),
     ],
-    ids=["whole", "views", "wide", "cropped"],
+    ids=["whole", "views", "wide", "cropped", "camera ignored"],
 )
 def test_the_map_covers_the_whole_upright_image(options):
-    settings = SETTINGS | {"image_size": 128, "stages": [1, 2], "patches": False}
+    settings = SETTINGS | {"image_size": 128, "stages": [1, 2], "patches": False, "ignore_camera": False}
     model, image = ImageClassifier.from_images("plates", **settings | options), plate((105, 25))
     exif = Image.Exif()
     exif[0x0112] = 6  # The camera was turned.
@@ -101,7 +104,16 @@ def test_a_plain_backbone_in_inference_mode_gives_the_same_map():
 
 
 def test_predict_writes_an_overlay_for_each_image_and_spoils_none(capsys):
-    main(["fit", "plates", *SMALL, "--model.image_size=128", "--model.stages=[1,2]"])
+    main(
+        [
+            "fit",
+            "plates",
+            *SMALL,
+            "--model.image_size=128",
+            "--model.stages=[1,2]",
+            "--model.ignore_camera=false",
+        ]
+    )
     Path("new/deep").mkdir(parents=True)
     for name in ("a.png", "a.jpg", "deep/a.png"):
         plate((105, 25)).save(Path("new", name))

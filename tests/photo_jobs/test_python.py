@@ -105,7 +105,7 @@ def test_an_unreadable_file_is_left_out_of_a_folder_but_stops_a_list():
 def test_nothing_is_decoded_scored_or_read_twice(monkeypatch):
     decoded = count_calls(monkeypatch, ImageFile.ImageFile, "load_prepare", lambda image: image.filename)
     held_out = count_calls(monkeypatch, rescoring, "held_out_distances")
-    model = fitted()
+    model = fitted(ignore_camera=False)
     assert (len(decoded), set(decoded.values()), held_out.total()) == (74, {1}, 1)
     model.save("model.ckpt")
 

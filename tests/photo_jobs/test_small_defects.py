@@ -61,7 +61,7 @@ def test_shuffled_labels_give_an_estimate_at_chance():
         labels = np.random.default_rng(seed).permutation(160) < 50
         lines = [f"alike/ok/{index}.png,{label}" for index, label in enumerate(labels)]
         Path("labels.csv").write_text("\n".join(["path,label", *lines]))
-        estimates.append(fitted("labels.csv", image_size=48).evaluation.estimated_error)
+        estimates.append(fitted("labels.csv", image_size=48, ignore_camera=False).evaluation.estimated_error)
     assert 0.42 < np.mean(estimates) < 0.58
 
 

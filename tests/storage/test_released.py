@@ -264,7 +264,7 @@ def test_a_checkpoint_with_patch_features_gives_its_predictions_and_heat_maps():
     shutil.copytree(FORMAT_3 / "command", ".", dirs_exist_ok=True)
     main(["predict", "--ckpt_path=model.ckpt", "--images=photos", "--coverage=0.8"])
     actual, expected = (np.array(read_csv(name)) for name in ("predictions.csv", "expected.csv"))
-    assert actual[:, [0, 1, 4, 5]].tolist() == expected[:, [0, 1, 4, 5]].tolist()
+    assert actual[:, [0, 1, 4, 6]].tolist() == expected[:, [0, 1, 4, 5]].tolist()
     assert_close(*(np.log(table[1:, 2:4].astype(float)) for table in (actual, expected)), 1e-3)
 
     model = ImageClassifier.load_from_checkpoint("model.ckpt")
