@@ -29,3 +29,11 @@ def _seeded_and_in_a_scratch_folder(tmp_path, monkeypatch):
     torch.manual_seed(0)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("rqda_torch.photos._cache.default_folder", lambda: tmp_path / ".cache")
+
+
+@pytest.fixture(autouse=True)
+def _few_changed_photos(request, monkeypatch):
+    """Most tests of photos need a projection, but not a good one."""
+    if not request.node.get_closest_marker("all_changed_photos"):
+        monkeypatch.setattr("rqda_torch.photos._camera_step._COPIES", 12)
+        monkeypatch.setattr("rqda_torch.photos._camera_step._FOR_THE_ESTIMATE", 2)

@@ -212,6 +212,7 @@ def test_mistakes_stop_the_run_before_it_embeds(fit, options, message):
 
 
 @pytest.mark.slow
+@pytest.mark.all_changed_photos
 def test_two_processes_give_the_model_of_one(fit):
     command = [Path(sys.executable).with_name("rqda-torch"), "fit", "photos", *SMALL, "--cache=two"]
     plain_terminal = os.environ | {"PYTHONIOENCODING": "ascii"}

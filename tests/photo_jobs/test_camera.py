@@ -20,7 +20,10 @@ from rqda_torch.lightning import ImageClassifier, ImageFolderData
 from rqda_torch.lightning.cli import main
 from rqda_torch.photos import _camera_step as camera_step
 
-pytestmark = pytest.mark.filterwarnings("ignore::rqda_torch.exceptions.RQDAWarning")
+pytestmark = [
+    pytest.mark.all_changed_photos,
+    pytest.mark.filterwarnings("ignore::rqda_torch.exceptions.RQDAWarning"),
+]
 
 
 def stripes(rng, direction, colour=(1, 1, 1), blur=0):
@@ -67,6 +70,7 @@ def _weights(_seeded_and_in_a_scratch_folder):
     write_weights()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("patches", [False, True])
 def test_other_cameras_do_far_less_harm(patches):
     robust, plain = (fitted("direction", ignore_camera=flag, patches=patches) for flag in (True, False))
@@ -91,6 +95,7 @@ def test_what_tells_the_classes_apart_is_kept(task, kept, monkeypatch):
     assert error(fitted(task), task) > error(plain, task) + 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("task", "tolerance"), [("direction", 0.05), ("colour", 0.15)])
 def test_the_estimated_error_under_changes_is_that_of_new_photos(task, tolerance):
     model, rng, labels = fitted(task), np.random.default_rng(2), np.arange(200) % 2
@@ -148,6 +153,7 @@ def test_too_few_photos_to_judge_and_a_file_that_cannot_be_read():
     assert "since there are too few images to judge" in str(model.evaluation)
 
 
+@pytest.mark.slow
 def test_the_projection_is_saved_and_lasts_through_refits_until_it_is_turned_off(capsys):
     model = fitted("direction")
     model.save("model.ckpt")
