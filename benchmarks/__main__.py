@@ -20,6 +20,7 @@ from benchmarks import (
     related,
     release,
     reliability,
+    robustness,
     scale,
     speed,
     streaming,
@@ -30,7 +31,17 @@ from benchmarks.tasks import listed_tasks, whole_file
 
 _SYNTHETIC = ["devices", "guard", "streaming", *scale.SHAPES]
 _OF_FEATURES = ["accuracy", "reliability", "decisions", "related", "compact", "speed", "release", *_SYNTHETIC]
-_OF_IMAGES = ["folder", "defects", "patch-costs", "embedding", "memory", "export", "fine-tuning"]
+_OF_IMAGES = [
+    "folder",
+    "defects",
+    "cameras",
+    "patch-costs",
+    "camera-costs",
+    "embedding",
+    "memory",
+    "export",
+    "fine-tuning",
+]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -75,6 +86,7 @@ def _wanted_tables(options: argparse.Namespace, scratch: Path) -> list[Callable[
         )
 
     cache = options.cache or scratch / "cache"
+    sources = published | {task.name: folder.labels_file(task, seeds[0]) for task in images}
     tables: dict[str, Callable[[], None]] = {
         "accuracy": lambda: accuracy.run(tasks, seeds, options.peers),
         "reliability": lambda: reliability.run(tasks, seeds),
@@ -90,12 +102,17 @@ def _wanted_tables(options: argparse.Namespace, scratch: Path) -> list[Callable[
         "largest": lambda: scale.run_large("largest", options.release),
         "folder": lambda: folder.run(images, published, seeds, options.release, cache),
         "defects": lambda: defects.run(published, seeds, cache),
-        "patch-costs": lambda: folder_cost.run_patch_costs(published, scratch),
+        "patch-costs": lambda: folder_cost.run_costs("patches", published, scratch),
+        "camera-costs": lambda: folder_cost.run_camera_costs(images, scratch),
+        "cameras": lambda: robustness.run(
+            {name: sources[name] for name in robustness.TASKS if name in sources},
+            options.release,
+            cache,
+            scratch,
+        ),
         "embedding": lambda: folder_cost.run_speed(images),
         "memory": lambda: folder_cost.run_memory(images),
-        "export": lambda: export.run(
-            published | {task.name: folder.labels_file(task, seeds[0]) for task in images}, cache, scratch
-        ),
+        "export": lambda: export.run(sources, cache, scratch),
         "fine-tuning": lambda: fine_tuning.run(images, seeds),
     }
     return [tables[name] for name in wanted]

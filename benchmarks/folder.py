@@ -22,6 +22,7 @@ from benchmarks.tables import show
 from rqda_torch import ImprovedRQDAHead, PhotoClassifier
 from rqda_torch._data.layout import groups_of, labels_of
 from rqda_torch.lightning import ImageFolderData
+from rqda_torch.photos import _camera_step as camera_step
 from rqda_torch.photos import _pipeline as pipeline
 from rqda_torch.photos import _selection as selection
 from rqda_torch.photos._classifier import FAST_BACKBONE
@@ -32,7 +33,13 @@ _FEATURES_AND_CLASSIFIERS = [
     "probe, fit's features",
     "head, fit's features",
 ]
-_OTHER_SETTINGS = ["no patches", "ResNet-18", "ResNet-18, no patches"]
+_OTHER_SETTINGS = [
+    "no patches",
+    "camera not ignored",
+    "ResNet-18",
+    "ResNet-18, no patches",
+    "ResNet-18, camera not ignored",
+]
 _SELF_ASSESSMENT = ["estimate", "gap", "false alarms", "other sets flagged"]
 _STRANGERS = 32
 _SETTINGS: dict[str, Any] = {}  # None, but for a test of this code.
@@ -54,6 +61,7 @@ class Watched(NamedTuple):
     model: PhotoClassifier
     embeddings: Tensor  # The backbone's own.
     pooled: selection.Chosen  # What `patches=False` gives.
+    plain: selection.Chosen  # What `ignore_camera=False` gives.
     final: selection.Chosen
 
 
@@ -68,14 +76,18 @@ def watched_fit(source: Path, backbone: str, cache: Path) -> Watched:
 
     with (
         mock.patch.object(selection, "choose", watched),
+        mock.patch.object(camera_step, "ignore_camera", wraps=camera_step.ignore_camera) as step,
         mock.patch.object(pipeline, "evaluate", wraps=pipeline.evaluate) as evaluate,
         warnings.catch_warnings(action="ignore"),
     ):
         model = PhotoClassifier.from_images(source, backbone, cache=cache, progress=False, **_SETTINGS)
-    return Watched(model, seen[0], seen[1], evaluate.call_args.args[0])
+    (embeddings, pooled), (plain, *rest), final = seen, step.call_args.args, evaluate.call_args.args[0]
+    pooled = final if plain is pooled else camera_step.ignore_camera(pooled, *rest)[0]
+    count = len(final.features)  # The changed copies come after these.
+    return Watched(model, embeddings[:count], pooled, plain._replace(features=plain.features[:count]), final)
 
 
-def _error_of_release(release: Path, source: Path, cache: Path) -> float:
+def error_of_release(release: Path, source: Path, cache: Path, backbone: str = "auto") -> float:
     command = [
         sys.executable,
         "-m",
@@ -83,6 +95,7 @@ def _error_of_release(release: Path, source: Path, cache: Path) -> float:
         "fit",
         str(source),
         f"--cache={cache.resolve()}",
+        f"--model.backbone={backbone}",
     ]
     environment = os.environ | {"PYTHONPATH": str(release.resolve())}
     result = subprocess.run(
@@ -119,11 +132,13 @@ def _measure(source: Path, strangers: list[Path], release: Path | None, cache: P
         "no patches": head_error(best.pooled.head, best.pooled.features),
         "ResNet-18": head_error(fast.final.head, fast.final.features),
         "ResNet-18, no patches": head_error(fast.pooled.head, fast.pooled.features),
+        "camera not ignored": head_error(best.plain.head, best.plain.features),
+        "ResNet-18, camera not ignored": head_error(fast.plain.head, fast.plain.features),
         "estimate": estimate,
         "gap": abs(error - estimate),
         "false alarms": class_means(alarms, truth).mean(),
         "other sets flagged": torch.as_tensor(model.predict_images(strangers).unfamiliar).numpy().mean(),
-    } | ({"other release": _error_of_release(release, source, cache)} if release else {})
+    } | ({"other release": error_of_release(release, source, cache)} if release else {})
 
 
 def _measure_tasks(

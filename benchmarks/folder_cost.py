@@ -41,7 +41,7 @@ def linked(paths: list[Path], most: int, folder: Path) -> tuple[Path, int]:
     return folder, len(chosen)
 
 
-def _fit(folder: Path, backbone: str) -> dict[str, float]:
+def _fit(folder: Path, backbone: str, **options: Any) -> dict[str, float]:
     """What a fit without a cache costs. The seconds include the setting up of its network."""
     spent: dict[str, float] = {}
     embed, add_patches = pipeline.embed, patch_step.add_patches
@@ -61,12 +61,12 @@ def _fit(folder: Path, backbone: str) -> dict[str, float]:
         mock.patch.object(patch_step, "add_patches", weighed),
         warnings.catch_warnings(action="ignore"),
     ):
-        PhotoClassifier.from_images(folder, backbone, cache=False, progress=False)
+        PhotoClassifier.from_images(folder, backbone, cache=False, progress=False, **options)
     return spent | {"fitted": peak_bytes()}
 
 
 def _own_seconds(folder: Path, backbone: str) -> float:
-    return _fit(folder, backbone)["seconds"]
+    return _fit(folder, backbone, ignore_camera=False)["seconds"]
 
 
 def _pixel_values(processor: Any, image: Any) -> torch.Tensor:
@@ -113,21 +113,21 @@ def _seconds(job: Callable[..., Any], *arguments: Any, **options: Any) -> float:
     return time.perf_counter() - start
 
 
-def _patch_costs(source: Path, backbone: str, scratch: Path) -> list[str]:
-    """Each cell has the seconds without patch features, those with them, and their ratio."""
+def _costs(option: str, source: Path, backbone: str, scratch: Path) -> list[str]:
+    """Each cell has the seconds with the `option` off, those with it on, and their ratio."""
     models: dict[bool, PhotoClassifier] = {}
 
-    def fit(patches: bool, cache: str) -> None:
-        models[patches] = PhotoClassifier.from_images(
-            source, backbone, patches=patches, cache=cache, progress=False
+    def fit(is_on: bool, cache: str) -> None:
+        models[is_on] = PhotoClassifier.from_images(
+            source, backbone, **{option: is_on}, cache=cache, progress=False
         )
-        models[patches].save(Path(cache, "model.ckpt"))
+        models[is_on].save(Path(cache, "model.ckpt"))
 
     fits = []
-    for patches in (False, True):
+    for is_on in (False, True):
         with tempfile.TemporaryDirectory(dir=scratch) as cache, warnings.catch_warnings(action="ignore"):
-            fits.append([_seconds(fit, patches, cache) for _ in ("first", "second")])
-    images = [item.path for item in ImageFolderData(str(source)).items("test")][
+            fits.append([_seconds(fit, is_on, cache) for _ in ("first", "second")])
+    images = [item.path for item in ImageFolderData(str(source)).items("train")][
         : _TIMED_IMAGES[backbone] // 2
     ]
     predictions = np.min(
@@ -136,14 +136,19 @@ def _patch_costs(source: Path, backbone: str, scratch: Path) -> list[str]:
     return [f"{a:.1f}, {b:.1f} ({b / a:.2f}×)" for a, b in (*zip(*fits, strict=True), predictions)]
 
 
-def run_patch_costs(sources: dict[str, Path], scratch: Path) -> None:
+def run_costs(option: str, sources: dict[str, Path], scratch: Path) -> None:
     rows = (
-        [f"{name}, {backbone}", *_patch_costs(source, backbone, scratch)]
+        [f"{name}, {backbone}", *_costs(option, source, backbone, scratch)]
         for name, source in sources.items()
         for backbone in _TIMED_IMAGES
     )
     header = ["task and backbone", "first fit", "from the cache", "predict"]
-    show("Seconds without patch features and with them", header, rows)
+    show(f"Seconds with {option}=False and with {option}=True", header, rows)
+
+
+def run_camera_costs(tasks: list[ImageTask], scratch: Path) -> None:
+    folder, count = linked(sorted(tasks[0].folder.glob("train/*/*")), 1000, scratch / "thousand")
+    run_costs("ignore_camera", {f"{count:,} images of {tasks[0].folder.name}": folder}, scratch)
 
 
 def run_speed(tasks: list[ImageTask]) -> None:

@@ -90,8 +90,28 @@ def test_the_tables_on_images(capsys, monkeypatch):
         for line in capsys.readouterr().out.splitlines()
         if line.startswith("| pair")
     )
-    assert classifiers[1:] + settings[1:] == ["0.0"] * 7
+    assert classifiers[1:] + settings[1:] == ["0.0"] * 9
     assert tuned[4] == "0.0"
+
+
+@pytest.mark.download
+def test_the_tables_of_cameras(capsys, monkeypatch):
+    monkeypatch.setattr("benchmarks.robustness.BACKBONES", ["timm/resnet18.a1_in1k"])
+    monkeypatch.setattr("benchmarks.robustness.TASKS", ["pair"])
+    monkeypatch.setattr("benchmarks.folder._SETTINGS", {"image_size": 32})
+    for split, seed in (("train", 0), ("test", 1)):
+        write_photos(f"shades/{split}", (15, 30), {"dark": (100, 100, 100), "light": (150, 150, 150)}, seed)
+    shutil.make_archive("shades", "zip", base_dir="shades")
+    task = {"set": "shades", "image_size": 32, "counts": {"dark": 15, "light": 30}}
+    Path("tasks.json").write_text(json.dumps({"pair": task}))
+    benchmark(["--images", ".", "--tables", "cameras", "--seeds", "0"])
+    rows = {
+        cells[0]: cells[1:]
+        for cells in (line.strip(" |").split(" | ") for line in capsys.readouterr().out.splitlines())
+    }
+    assert float(rows["ignore_camera=False"][0]) > 20  # A dim lamp turns light into dark.
+    assert re.fullmatch(r"(\d) of \1", rows["the error rises by 5 points or more"][0])
+    assert rows["all test images"] == ["0 of 1"] * 2
 
 
 @pytest.mark.download
