@@ -12,7 +12,7 @@ from PIL import Image, ImageEnhance, ImageFilter
 
 from rqda_torch._data.survey import content_digest
 
-_REVISION = 1  # Raise it with any change to this file, since embeddings of changed photos are cached.
+_REVISION = 2  # Raise it with any change to this file, since embeddings of changed photos are cached.
 _CHANCE = 0.5  # Of each change.
 _MOST_OVERSAMPLING = 2  # Finer detail than twice the backbone's resolution does not reach it.
 LIGHTING, DETAIL = ("exposure", "colour", "contrast"), ("focus", "resolution", "noise", "compression")
@@ -68,6 +68,13 @@ def _gamma(image: Image.Image, random: Generator, _: float) -> Image.Image:
     return _mapped(image, _SHADES ** math.exp(random.uniform(-0.4, 0.4)))
 
 
+def _uneven_light(image: Image.Image, random: Generator, _: float) -> Image.Image:
+    """The light falls off from a random point, as from a lamp that has moved or towards a lens's corners."""
+    down, across = (np.linspace(-1, 1, side) - random.normal(0, 0.4) for side in (image.height, image.width))
+    gain = np.exp(-random.uniform(0, 0.4) * (down[:, None] ** 2 + across**2))
+    return _image(np.asarray(image) * gain[..., None].astype("f4"))
+
+
 def _contrast(image: Image.Image, random: Generator, _: float) -> Image.Image:
     return ImageEnhance.Contrast(image).enhance(math.exp(random.uniform(-0.5, 0.3)))
 
@@ -81,11 +88,15 @@ def _saturation(image: Image.Image, random: Generator, _: float) -> Image.Image:
 
 
 def _focus(image: Image.Image, random: Generator, pixel: float) -> Image.Image:
-    """A blur or, one time in four, the sharpening that a camera's software adds."""
+    """Defocus, motion blur along either axis, or the sharpening that a camera's software adds."""
     radius = pixel * random.uniform(0.3, 2)
-    if random.random() < 0.25:
-        return image.filter(ImageFilter.UnsharpMask(radius, int(random.integers(50, 150)), 0))
-    return image.filter(ImageFilter.GaussianBlur(radius))
+    filters = [
+        *[ImageFilter.GaussianBlur(radius)] * 2,
+        ImageFilter.BoxBlur((2 * radius, 0)),
+        ImageFilter.BoxBlur((0, 2 * radius)),
+        ImageFilter.UnsharpMask(radius, int(random.integers(50, 150)), 0),
+    ]
+    return image.filter(filters[random.integers(len(filters))])
 
 
 def _resolution(image: Image.Image, random: Generator, pixel: float) -> Image.Image:
@@ -96,7 +107,7 @@ def _noise(image: Image.Image, random: Generator, _: float) -> Image.Image:
     """In each channel apart, or in all alike as from a monochrome sensor."""
     shape = image.height, image.width, random.choice([1, 3])
     noise = random.standard_normal(shape, np.float32) * (255 * random.uniform(0.005, 0.05))
-    return Image.fromarray((np.asarray(image) + noise).round().clip(0, 255).astype("u1"))
+    return _image(np.asarray(image) + noise)
 
 
 def _compression(image: Image.Image, random: Generator, _: float) -> Image.Image:
@@ -107,6 +118,7 @@ def _compression(image: Image.Image, random: Generator, _: float) -> Image.Image
 _CHANGES: list[tuple[str, _Change]] = [
     ("exposure", _exposure),
     ("exposure", _gamma),
+    ("exposure", _uneven_light),
     ("contrast", _contrast),
     ("colour", _white_balance),
     ("colour", _saturation),
@@ -122,6 +134,10 @@ def _mapped(image: Image.Image, curves: np.ndarray) -> Image.Image:
     return image.point(
         (255 * np.broadcast_to(curves, (3, 256)).clip(0, 1)).round().astype(int).ravel().tolist()
     )
+
+
+def _image(pixels: np.ndarray) -> Image.Image:
+    return Image.fromarray(pixels.round().clip(0, 255).astype("u1"))
 
 
 def _scaled(image: Image.Image, factor: float) -> Image.Image:
