@@ -45,6 +45,16 @@ def _motion(pixels: Tensor) -> Tensor:
     return _convolved(pixels, torch.ones(1, 2 * max(round(pixels.shape[2] / 70), 1) + 1))
 
 
+def _nudged(pixels: Tensor) -> Tensor:
+    """The camera is turned by 4 degrees and moved 15% closer."""
+    return T.affine(pixels, 4.0, [0, 0], 1.15, [0.0, 0.0], T.InterpolationMode.BILINEAR)
+
+
+def _flicker(pixels: Tensor) -> Tensor:
+    """A rolling shutter under a flickering lamp gives eight bands, each 15% lighter and darker."""
+    return pixels * (1 + 0.15 * torch.linspace(0, 16 * torch.pi, pixels.shape[1]).sin()[:, None])
+
+
 def _convolved(pixels: Tensor, kernel: Tensor) -> Tensor:
     down, across = (side // 2 for side in kernel.shape)
     padded = F.pad(pixels[:, None], (across, across, down, down), mode="replicate")
@@ -59,6 +69,8 @@ CAMERAS: dict[str, Callable[[Tensor], Tensor]] = {
     "JPEG 40": _jpeg,
     "vignette": _vignette,
     "motion blur": _motion,
+    "nudged": _nudged,
+    "flicker": _flicker,
 }
 
 
