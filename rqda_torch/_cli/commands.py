@@ -17,10 +17,11 @@ from rqda_torch._cli.models import model_of
 from rqda_torch._cli.options import Command, parse, unused
 from rqda_torch._core import ranks
 from rqda_torch._core.base import NotFittedError
+from rqda_torch._core.notices import muting
 from rqda_torch._data.files import counted
 from rqda_torch._data.layout import labels_of
 from rqda_torch._data.sources import ImageSources
-from rqda_torch.exceptions import UnreadableImagesWarning
+from rqda_torch.exceptions import DriftWarning, UnreadableImagesWarning
 from rqda_torch.photos import PhotoClassifier
 from rqda_torch.photos import _inference as inference
 from rqda_torch.photos._findings import confusion
@@ -106,7 +107,8 @@ def _measure(command: Command, data: ImageSources, runner: Runner) -> list[str]:
     labels = torch.tensor(labels_of(items, names))
     loading = {"batch_size": data.batch_size, "num_workers": data.num_workers}
     runner = Runner.of(runner, runner.device, **loading, shows_progress=command.shows_progress)
-    result = inference.predict(model, [item.path for item in items], runner, is_strict=False)
+    with muting(DriftWarning):  # Its advice is to measure the error, as this does.
+        result = inference.predict(model, [item.path for item in items], runner, is_strict=False)
     read = set(result.paths)
     counts = confusion(
         labels[[str(item.path) in read for item in items]], result.probabilities.argmax(1), len(names)
