@@ -41,7 +41,7 @@ def linked(paths: list[Path], most: int, folder: Path) -> tuple[Path, int]:
     return folder, len(chosen)
 
 
-def _fit(folder: Path, backbone: str, **options: Any) -> dict[str, float]:
+def _fit(folder: Path, backbone: str) -> dict[str, float]:
     """What a fit without a cache costs. The seconds include the setting up of its network."""
     spent: dict[str, float] = {}
     embed, add_patches = pipeline.embed, patch_step.add_patches
@@ -61,12 +61,12 @@ def _fit(folder: Path, backbone: str, **options: Any) -> dict[str, float]:
         mock.patch.object(patch_step, "add_patches", weighed),
         warnings.catch_warnings(action="ignore"),
     ):
-        PhotoClassifier.from_images(folder, backbone, cache=False, progress=False, **options)
+        PhotoClassifier.from_images(folder, backbone, cache=False, progress=False, ignore_camera=False)
     return spent | {"fitted": peak_bytes()}
 
 
 def _own_seconds(folder: Path, backbone: str) -> float:
-    return _fit(folder, backbone, ignore_camera=False)["seconds"]
+    return _fit(folder, backbone)["seconds"]
 
 
 def _pixel_values(processor: Any, image: Any) -> torch.Tensor:
@@ -118,16 +118,16 @@ def _costs(option: str, source: Path, backbone: str, scratch: Path) -> list[str]
     models: dict[bool, PhotoClassifier] = {}
 
     def fit(is_on: bool, cache: str) -> None:
-        models[is_on] = PhotoClassifier.from_images(
-            source, backbone, **{option: is_on}, cache=cache, progress=False
-        )
+        options = {"ignore_camera": False, option: is_on}
+        models[is_on] = PhotoClassifier.from_images(source, backbone, **options, cache=cache, progress=False)
         models[is_on].save(Path(cache, "model.ckpt"))
 
     fits = []
     for is_on in (False, True):
         with tempfile.TemporaryDirectory(dir=scratch) as cache, warnings.catch_warnings(action="ignore"):
             fits.append([_seconds(fit, is_on, cache) for _ in ("first", "second")])
-    images = [item.path for item in ImageFolderData(str(source)).items("train")][
+    data = ImageFolderData(str(source))
+    images = [item.path for item in (data.items("test") or data.items("train"))][
         : _TIMED_IMAGES[backbone] // 2
     ]
     predictions = np.min(
