@@ -116,7 +116,7 @@ def _rise(
     Neither the projection nor the head that judges a copy has seen its original, or that one's group.
     """
     fold_of, truth = folds.assign(labels, ids), labels[originals]
-    extra_mistakes = torch.zeros(len(originals))
+    extra_mistakes = torch.zeros(len(originals), dtype=torch.float32)
     for fold in fold_of[originals].unique():
         is_known, is_judged = fold_of != fold, fold_of[originals] == fold
         if is_judged.all():
