@@ -122,6 +122,7 @@ def _measure(source: Path, strangers: list[Path], release: Path | None, cache: P
     plain = ImprovedRQDAHead(best.embeddings.shape[1], model.head.num_classes)
     with warnings.catch_warnings(action="ignore"):
         plain.fit(best.embeddings[: len(train)], known, groups=groups_of(train))
+        flagged = torch.as_tensor(model.predict_images(strangers).unfamiliar).numpy()
     error, estimate = model.evaluation.errors["test"], model.evaluation.estimated_error
     alarms = model.head.ood_score(best.final.features[len(train) :]).numpy() > model.unfamiliar_above
     return {
@@ -137,7 +138,7 @@ def _measure(source: Path, strangers: list[Path], release: Path | None, cache: P
         "estimate": estimate,
         "gap": abs(error - estimate),
         "false alarms": class_means(alarms, truth).mean(),
-        "other sets flagged": torch.as_tensor(model.predict_images(strangers).unfamiliar).numpy().mean(),
+        "other sets flagged": flagged.mean(),
     } | ({"other release": error_of_release(release, source, cache)} if release else {})
 
 
