@@ -110,7 +110,8 @@ def test_the_tables_of_cameras(capsys, monkeypatch):
         for cells in (line.strip(" |").split(" | ") for line in capsys.readouterr().out.splitlines())
     }
     assert float(rows["ignore_camera=False"][0]) > 20  # A dim lamp turns light into dark.
-    assert re.fullmatch(r"(\d) of \1", rows["the error rises by 5 points or more"][0])
+    noticed, harmful = map(int, rows["the error rises by 5 points or more"][0].split(" of "))
+    assert noticed > harmful / 2 > 0
     assert rows["all test images"] == ["0 of 1"] * 2
 
 

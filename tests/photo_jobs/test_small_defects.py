@@ -38,6 +38,7 @@ def images_of(model):
 
 
 @pytest.mark.download
+@pytest.mark.all_changed_photos
 def test_a_pretrained_network_finds_a_speck_and_shows_where():
     write_defects("many/train", (60, 16))
     centres = write_defects("many/test", (60, 60), seed=1)
