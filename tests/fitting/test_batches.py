@@ -70,7 +70,7 @@ def basis_of(rows, labels, groups=None):
 def test_scores_against_sampled_classes_are_entries_of_the_full_table(group_size):
     rows, labels = blobs(LONG_TAIL, 20, gap=4)
     basis = basis_of(rows, labels, 1000 * labels + torch.arange(len(rows)) // 40 // group_size)
-    scored, poolings = ScoredRows.of(basis, choose_rows(basis)), rows.new_tensor([0.1, 3.0])
+    scored, poolings = ScoredRows.of(basis, choose_rows(basis)[0]), rows.new_tensor([0.1, 3.0])
     sampled = sample_classes(basis, scored, 1.0)
     full = pooled_scores(basis, scored, SampledClasses.all(scored.targets, 40), poolings)
     assert_close(
@@ -83,13 +83,13 @@ def test_scores_against_sampled_classes_are_entries_of_the_full_table(group_size
 def test_a_class_far_from_all_others_is_still_sampled():
     rows, labels = blobs([10] * 100, 20)
     basis = basis_of(rows + 3 * (labels == 0)[:, None], labels)
-    table = sample_classes(basis, scored := ScoredRows.of(basis, choose_rows(basis)), 1.0).table
+    table = sample_classes(basis, scored := ScoredRows.of(basis, choose_rows(basis)[0]), 1.0).table
     assert table[:, scored.targets != 0].flatten().bincount(minlength=100).min() >= 40
 
 
 def test_the_scored_rows_of_a_large_class_are_evenly_spaced_by_length():
     basis = basis_of(*blobs((10, 700, 1000), 5))
-    chosen, data = choose_rows(basis), basis.data
+    chosen, data = choose_rows(basis)[0], basis.data
     for label, size in enumerate(data.classes.sizes):
         own = (data.classes.ids == label).nonzero()[:, 0]
         by_length = own[(data.rows[own] - data.rows[own].mean(0)).norm(dim=1).argsort()]

@@ -9,7 +9,7 @@ from rqda_torch._core import memory
 from rqda_torch._core.batching import MOST_VALUES
 from rqda_torch._core.fitting.covariance.pooled import working_width
 from rqda_torch._core.fitting.loo.sampled_classes import HUBNESS_PROBES, sampled_count
-from rqda_torch._core.fitting.loo.scored_rows import most_scored
+from rqda_torch._core.fitting.loo.scored_rows import MOST_OF_A_CLASS, is_majority, most_scored
 from rqda_torch._core.fitting.loo.truncation import candidate_ranks
 from rqda_torch._core.fitting.training_set import CACHED_VALUES
 from rqda_torch._core.settings import Settings
@@ -27,7 +27,8 @@ def peak_values(sizes: list[int], in_features: int, estimator: str, max_rank: in
         return basis + one_batch + 3 * sum(ranks) * width + pair_tables
     most_rank, most_rows = candidate_ranks(ranks, width, max_rank).options[-1] or width, most_scored(sizes)
     directions = sum(min(rank, most_rank) for rank in ranks)
-    scored, sampled = sum(min(size, most_rows) for size in sizes), sampled_count(classes)
+    scored = sum(min(size, MOST_OF_A_CLASS if is_majority(size, rows) else most_rows) for size in sizes)
+    sampled = sampled_count(classes)
     probes = 3 * min(scored, HUBNESS_PROBES) * classes if sampled < classes else 0
     return basis + one_batch + (2 * directions + scored) * width + max(60 * scored * sampled, probes)
 

@@ -80,8 +80,13 @@ class PooledBasis:
     @cached_property
     def _all_residuals(self) -> Tensor | None:
         """Kept if later steps need every row, and there is room."""
-        is_kept = not self.data.large_batches and len(self.data.rows) * self.width <= CACHED_VALUES
-        return self._rotated(_everything(self.data)) if is_kept else None
+        data = self.data
+        large = [size for size, is_large in zip(data.classes.sizes, data.is_large, strict=True) if is_large]
+        is_needed = not data.dropped and all(
+            2 * size > len(data.rows) for size in large
+        )  # The majority class.
+        is_kept = is_needed and len(data.rows) * self.width <= CACHED_VALUES
+        return self._rotated(_everything(data)) if is_kept else None
 
     def _rotated(self, positions: Tensor) -> Tensor:
         rotated, step = self.means.new_empty(len(positions), self.width), per_array(self.data.width)

@@ -8,7 +8,7 @@ there, else the middle one. Its importance weight is the size of the stratum.
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -54,6 +54,11 @@ class SampledClasses:
     def all(cls, targets: Tensor, classes: int) -> "SampledClasses":
         table = torch.arange(classes, device=targets.device)[:, None].expand(-1, len(targets))
         return cls(table, targets, targets, classes)
+
+    def take(self, samples: Tensor) -> "SampledClasses":
+        """Return the classes of the samples at these sorted positions."""
+        table = self.table.index_select(1, samples)
+        return replace(self, table=table, targets=self.targets[samples], own=self.own[samples])
 
     @property
     def is_complete(self) -> bool:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from statistics import harmonic_mean
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from rqda_torch._core.fitting.loo.folds import FoldBatch, batch_folds, list_memb
 _MOST_ROWS = 2**14  # In all classes together.
 _MOST_FOLD_ENTRIES = 2**22  # In the g × g matrices of all folds of g rows, against each sampled class.
 _FEWEST_FOLDS = 24  # Of a class, however large they are.
+MOST_OF_A_CLASS = 4096
+_ENOUGH_FOR_ONE_IN_A_THOUSAND = 2302  # Samples that can promise a false-alarm rate of 0.1%, at 90%.
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ def most_scored(sizes: list[int]) -> int:
     """The most rows of a class to score. The small classes set the noise, so many more would tell little."""
     typical = round(harmonic_mean([max(size, 5) for size in sizes]))
     wanted = max(3 * typical, min(256, 2048 // len(sizes)))
-    return max(8, min(wanted, 4096, _MOST_ROWS // len(sizes)))
+    return max(8, min(wanted, MOST_OF_A_CLASS, _MOST_ROWS // len(sizes)))
 
 
 def evenly_spaced(keys: Tensor, most: int) -> Tensor:
@@ -65,14 +68,23 @@ def evenly_spaced(keys: Tensor, most: int) -> Tensor:
     ]
 
 
-def choose_rows(basis: PooledBasis) -> Tensor:
-    """The sorted positions `(N,)` of the rows to score.
+def is_majority(size: Any, total: Any) -> Any:
+    """Return whether a class causes so many of the false alarms that more of it is scored than is tuned on.
+
+    It holds over half of all samples; or a quarter, and enough of them to measure a very low rate.
+    """
+    return (2 * size > total) | (4 * size >= total) & (size >= _ENOUGH_FOR_ONE_IN_A_THOUSAND)
+
+
+def choose_rows(basis: PooledBasis) -> tuple[Tensor, Tensor]:
+    """Return the sorted positions of the samples to tune on, and of all that are scored, which include them.
 
     They are evenly spaced by their length, which the order, scale and offset of the rows cannot change.
     Where folds are large, they come from only as many groups as is affordable.
     """
     data, classes = basis.data, basis.data.classes
     most = torch.full_like(classes.lengths, most_scored(classes.sizes))
+    most = torch.stack([most, most.masked_fill(is_majority(data.counts, data.counts.sum()), MOST_OF_A_CLASS)])
     order, group_counts = sort_by(classes.ids, basis.residual_lengths), data.class_groups.lengths
 
     fold_sizes = data.fold_sums(torch.ones_like(data.weights)).clamp(max=basis.width)
@@ -83,14 +95,15 @@ def choose_rows(basis: PooledBasis) -> Tensor:
 
     groups = data.groups.ids[order]
     picks = _every_nth(torch.ones_like(order), classes, affordable)
-    is_affordable = sum_by(picks, groups, data.groups.count).clamp(max=1)[groups]
-    return order[_every_nth(is_affordable, classes, most).bool()].sort().values
+    is_affordable = sum_by(picks, groups, data.groups.count).clamp(max=1)[:, groups]
+    is_tuned, is_more = _every_nth(is_affordable, classes, most)[:, order.argsort()]
+    return is_tuned.nonzero()[:, 0], (is_tuned | is_more).nonzero()[:, 0]
 
 
 def _every_nth(is_eligible: Tensor, classes: Segments, most: Tensor) -> Tensor:
-    """`evenly_spaced` in every class at once: 1 for `most` `(K,)` of the sorted rows that are eligible."""
+    """`evenly_spaced` in every class at once: 1 for `most` `(..., K)` of the eligible, sorted rows."""
     sizes = classes.sum(is_eligible)
-    ranks = is_eligible.cumsum(0) - (sizes.cumsum(0) - sizes)[classes.ids]
-    sizes, counts = sizes[classes.ids], most.minimum(sizes)[classes.ids]
+    ranks = is_eligible.cumsum(-1) - (sizes.cumsum(-1) - sizes)[..., classes.ids]
+    sizes, counts = sizes[..., classes.ids], most.minimum(sizes)[..., classes.ids]
     picked_up_to, picked_before = ((2 * counts * n + sizes - 1) // (2 * sizes) for n in (ranks, ranks - 1))
     return (picked_up_to - picked_before) * is_eligible

@@ -55,7 +55,8 @@ def exact_scores(
 class ScoreTables:
     """The scores at one κ for G settings of γ, from which those of a truncated rule follow.
 
-    Each class is decomposed once, and only the directions that a rule may keep outlive its batch.
+    Each class is decomposed once, and only the directions that a rule may keep outlive its batch. Of all the
+    scored samples, n are tuned on.
     """
 
     def __init__(
@@ -63,13 +64,14 @@ class ScoreTables:
         basis: PooledBasis,
         scored: ScoredRows,
         sampled: SampledClasses,
+        tuned: Tensor,
         pooling: float,
         gammas: Tensor,
         ranks: truncation.Ranks,
         batches: Iterable[Spectra],
     ) -> None:
-        """`gammas` is `(G, K)`, and `batches` are the spectra of all classes at this `pooling`."""
-        self._sampled, self._gammas, self._ranks = sampled, gammas, ranks
+        """`tuned` are n positions in `scored`, `gammas` is `(G, K)`, and `batches` are all the spectra."""
+        self._sampled, self._tuned, self._gammas, self._ranks = sampled, tuned, gammas, ranks
         scorer = WoodburyScorer(basis, scored, sampled, gammas.new_tensor([pooling]))
         anchors = truncation.ANCHORS if ranks.truncated else 1  # The first is γ = 0.
         table, scores = scorer.new_table(len(gammas) + anchors)
@@ -79,11 +81,11 @@ class ScoreTables:
             scorer.fill(table, spectra, torch.cat([own, truncation.anchor_gammas(spectra)[:, :anchors]], 1))
             self.spectra.append(spectra.leading(ranks.options[-1]))
         self._whole, self._anchors = scores.split([len(gammas), anchors])
-        self.tiny_classes = TinyClasses(basis, sampled, self._anchors[:1])
+        self.pooled = self._anchors[:1]
 
     def whole(self) -> Tensor:
-        """A copy of q with all directions, `(G, M, N)`."""
-        return self._whole.clone()
+        """A copy of q with all directions, `(G, M, n)`."""
+        return self._whole.index_select(2, self._tuned)
 
     def truncated(self, setting: int) -> tuple[Tensor, Tensor]:
         """q of one setting at each of the C ranks, `(C, M, N)`; and the factors `(C, K)` that are in it.
@@ -99,7 +101,8 @@ class ScoreTables:
                 weights[spectra.batch.ids] = truncation.mixing(spectra, gammas[spectra.batch.ids], ranks)
             for weight, anchor in zip(weights.permute(2, 1, 0).contiguous(), self._anchors, strict=True):
                 scores[:-1].addcmul_(sampled.spread(weight), anchor)
-        sums = sampled.collect(scores * (sampled.table != sampled.targets))
+        tuned = sampled.take(self._tuned)
+        sums = tuned.collect(scores.index_select(2, self._tuned).mul_(tuned.table != tuned.targets))
         count = len(self._ranks.options)
         scales = torch.where(sums > 0, sums[-1] / sums, 1)[:count]
         return scores[:count].mul_(sampled.spread(scales)), scales

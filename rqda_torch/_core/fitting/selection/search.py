@@ -12,7 +12,7 @@ from rqda_torch._core.fit import OODScores
 from rqda_torch._core.fitting.covariance.pooled import TOO_FEW_TO_TUNE, PooledBasis
 from rqda_torch._core.fitting.covariance.spectra import Spectra, class_gammas, decompose, highest_ranks
 from rqda_torch._core.fitting.loo import truncation
-from rqda_torch._core.fitting.loo.sampled_classes import sample_classes
+from rqda_torch._core.fitting.loo.sampled_classes import SampledClasses, sample_classes
 from rqda_torch._core.fitting.loo.scored_rows import ScoredRows, choose_rows, evenly_spaced
 from rqda_torch._core.fitting.loo.scores import ScoreTables, TinyClasses, exact_scores, pooled_scores
 from rqda_torch._core.fitting.selection.candidates import Comparison
@@ -35,17 +35,21 @@ def tune(
     data = basis.data
     if (gamma is None and max(data.classes.sizes) <= TOO_FEW_TO_TUNE) or not data.can_hold_out.any():
         return _nearest_mean(basis, given_pooling)
-    scored = ScoredRows.of(basis, choose_rows(basis))
+    positions, all_positions = choose_rows(basis)
+    scored = ScoredRows.of(basis, positions)
     if given_pooling is None:
         pooling, tried, guess = _choose_pooling(basis, scored)
     else:
         pooling, tried, guess = given_pooling, Candidates.none(basis.means), None
 
-    comparison = Comparison(basis, scored, sample_classes(basis, scored, pooling))
+    all_scored = ScoredRows.of(basis, all_positions) if len(all_positions) > len(positions) else scored
+    sampled, tuned = sample_classes(basis, all_scored, pooling), torch.searchsorted(all_positions, positions)
+    comparison = Comparison(basis, scored, sampled.take(tuned))
     grid, gammas, spectra = _gamma_grid(basis, gamma, pooling)
     ranks = truncation.candidate_ranks(highest_ranks(basis), basis.width, max_rank)
-    tables = ScoreTables(basis, scored, comparison.sampled, pooling, gammas, ranks, spectra)
-    scores = comparison.evaluate(tables.tiny_classes.for_tuning(tables.whole()), guess)
+    tables = ScoreTables(basis, all_scored, sampled, tuned, pooling, gammas, ranks, spectra)
+    tiny_classes = TinyClasses(basis, comparison.sampled, tables.pooled[..., tuned])
+    scores = comparison.evaluate(tiny_classes.for_tuning(tables.whole()), guess)
     tried = tried.followed_by(Candidates(torch.full_like(grid, pooling), grid, scores.losses, scores.errors))
     best = chosen = int((comparison.weights(scores).cumsum(0) < 0.5).sum())  # The weighted median.
     voters = (~basis.is_stray).sum()
@@ -54,18 +58,21 @@ def tune(
 
     (by_rank, scales), option = tables.truncated(best), len(ranks.options) - 1
     if ranks.truncated and grid[best] > 0:
-        scores = comparison.evaluate(tables.tiny_classes.for_tuning(by_rank.clone()), scores.points[best])
+        scores = comparison.evaluate(tiny_classes.for_tuning(by_rank[..., tuned]), scores.points[best])
         option = chosen = comparison.smallest_that_will_do(scores)
 
     inverse_temperature, biases = scores.inverse_temperatures[chosen], scores.biases[chosen].clone()
-    ood = _ood_scores(basis, scored, by_rank[option])
-    distances = tables.tiny_classes.for_estimate(by_rank[option, None])[0]
+    ood = _ood_scores(basis, scored, by_rank[option][:, tuned])
+    distances = TinyClasses(basis, sampled, tables.pooled).for_estimate(by_rank[option, None])[0]
+    error_estimator = _error_estimator(
+        basis, all_scored, sampled, biases, inverse_temperature * distances, comparison.effective_size
+    )
     return Tuning(
         pooling=pooling,
         spectra=tables.spectra,
         gammas=gammas[best],
         inverse_temperature=inverse_temperature,
-        error_estimator=_error_estimator(basis, scored, comparison, biases, inverse_temperature * distances),
+        error_estimator=error_estimator,
         candidates=tried,
         scales=scales[option].clone(),
         rank=ranks.options[option],
@@ -101,9 +108,14 @@ def _gamma_grid(
 
 
 def _error_estimator(
-    basis: PooledBasis, scored: ScoredRows, comparison: Comparison, biases: Tensor, scaled_distances: Tensor
+    basis: PooledBasis,
+    scored: ScoredRows,
+    sampled: SampledClasses,
+    biases: Tensor,
+    scaled_distances: Tensor,
+    tuned_size: float,
 ) -> HeldOutEstimator:
-    classes = comparison.sampled.table
+    classes = sampled.table
     estimator = HeldOutEstimator.nearest(
         (biases[classes] - scaled_distances).T,
         classes.T,
@@ -111,7 +123,7 @@ def _error_estimator(
         scored.weights,
         biases,
         scored.effective_sizes,
-        comparison.effective_size,
+        tuned_size,
     )
     # Nothing of a class of one row or one group was held out, so its recall is that of a guess.
     return replace(estimator, doubt=estimator.doubt.masked_fill(basis.effective_sizes <= 1, 1))
@@ -132,7 +144,7 @@ def _nearest_mean(basis: PooledBasis, pooling: float | None) -> Tuning:
     candidates = Candidates(*zeros.new_tensor([[pooling], [0], [torch.nan], [torch.nan]]))
     ood = None
     if basis.data.can_hold_out.any():
-        scored = ScoredRows.of(basis, choose_rows(basis))
+        scored = ScoredRows.of(basis, choose_rows(basis)[0])
         spectra = decompose(basis, pooling, "tuning", is_needed=False)
         ood = _ood_scores(basis, scored, exact_scores(basis, scored, pooling, zeros, None, spectra))
     return Tuning(pooling, [], zeros, inverse_temperature, error_estimator, candidates, zeros + 1, ood=ood)
