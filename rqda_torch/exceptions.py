@@ -29,6 +29,7 @@ __all__ = [
     "NoSignalWarning",
     "RQDAWarning",
     "RecallWarning",
+    "RefitNeededWarning",
     "RelatedRowsWarning",
     "SingleGroupWarning",
     "SkippedInputWarning",
@@ -171,6 +172,24 @@ class FewRowsWarning(FitWarning):
         return (
             f"the estimated error rests on very few independent {self.row}s, so it was moved towards that of "
             "a guess, and may still be far off"
+        )
+
+
+@dataclass(eq=False)
+class RefitNeededWarning(FitWarning):
+    """Priors of 0 have ruled out the classes that many samples were scored against.
+
+    Attributes:
+        undecided: The proportion of samples that count as mistakes for lack of a score.
+    """
+
+    undecided: float = math.nan
+
+    def __str__(self) -> str:
+        return (
+            "the head needs a refit with these priors. They rule out the classes that its out-of-fold scores "
+            f"were kept for, so the estimated error may be up to {100 * self.undecided:.0f} points too high, "
+            "and targets are met with more false alarms than they need. Call fit or calibrate again"
         )
 
 

@@ -319,7 +319,7 @@ class ImprovedRQDAHead(QuadraticHead):
 
         This is class-conditional conformal prediction on the held-out scores. A set always holds the
         predicted class, and a row with several needs a look. The promise needs `coverage / (1 - coverage)`
-        independent rows of a class, so 9 at 90%. It has no host sync.
+        independent rows of a class, so 9 at 90%. A class with a prior of 0 is in no set. It has no host sync.
 
         Args:
             features: `(..., in_features)`.
@@ -327,7 +327,7 @@ class ImprovedRQDAHead(QuadraticHead):
             logits: `(..., num_classes)`, in place of `features`: what the head has already given for them.
 
         Returns:
-            Booleans, `(..., num_classes)`. A row with NaN gets every class that had rows.
+            Booleans, `(..., num_classes)`. A row with NaN gets every class that can be predicted.
 
         Raises:
             NotFittedError: The head has not been fitted or loaded.
@@ -347,7 +347,8 @@ class ImprovedRQDAHead(QuadraticHead):
         """Estimate how common each class is where an unlabelled batch comes from.
 
         Counting predictions would overstate a rare class. This assumes that each class looks as it did in
-        training, and that the rows are independent. The head's priors play no part.
+        training, and that the rows are independent. A class with a prior of 0 gets 0. Beyond that, the
+        operating point plays no part.
 
         Args:
             features: `(..., in_features)`.

@@ -209,7 +209,7 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
     low, high = wilson_interval(1 - errors, rows)
     lone = rows <= 1
     columns = [
-        fit.priors,
+        fit.priors * fit.is_possible,
         fit.gammas,
         1 - errors,
         low.masked_fill(lone, 0),

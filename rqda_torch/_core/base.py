@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core import inputs
+from rqda_torch._core.caveats import prior_caveats
 from rqda_torch._core.devices import float64_device, is_recording, no_autocast, plain_tensors
 from rqda_torch._core.fit import Fit
 from rqda_torch._core.fitting import pipeline
 from rqda_torch._core.fitting.memory import require_memory
 from rqda_torch._core.labelled import Labelled
+from rqda_torch._core.notices import warn
 from rqda_torch._core.scorer import Scorer
 from rqda_torch._core.settings import Settings
 from rqda_torch._core.storage.module import FitModule
@@ -132,7 +134,10 @@ class QuadraticHead(FitModule):
                 settings = replace(fit.settings, priors=priors)
                 weights = pipeline.class_priors(priors, fit.counts)
                 biases = fit.error_estimator.biases(weights)
-                self._install(replace(fit, settings=settings, priors=weights, biases=biases))
+                fit = replace(fit, settings=settings, priors=weights, biases=biases)
+                for caveat in prior_caveats(fit):
+                    warn(caveat)
+                self._install(fit)
         self.priors = priors
         return self
 

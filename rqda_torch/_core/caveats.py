@@ -28,6 +28,15 @@ def fit_caveats(fit: Fit, names: Sequence[object]) -> list[exceptions.FitWarning
     return caveats + estimate_caveats(fit, names)
 
 
+def prior_caveats(fit: Fit) -> list[exceptions.FitWarning]:
+    """A warning if the priors have ruled out so many classes that the out-of-fold scores no longer serve."""
+    if not isinstance(estimator := fit.error_estimator, HeldOutEstimator) or fit.is_possible.all():
+        return []
+    undecided = float(fit.priors @ estimator.undecided(fit.biases))
+    chance = (fit.priors.square() / estimator.rows.clamp(min=1)).sum().sqrt()  # Two standard errors, at most.
+    return [exceptions.RefitNeededWarning(undecided=undecided)] if undecided > chance else []
+
+
 def estimate_caveats(fit: Fit, names: Sequence[object]) -> list[exceptions.FitWarning]:
     caveats: list[exceptions.FitWarning] = []
     if fit.inverse_temperature == 0:
@@ -42,4 +51,4 @@ def estimate_caveats(fit: Fit, names: Sequence[object]) -> list[exceptions.FitWa
         caveats.append(exceptions.UncalibratedClassWarning(unseen))
     if estimator.doubt.min() > 0.1:
         caveats.append(exceptions.FewRowsWarning())
-    return caveats
+    return caveats + prior_caveats(fit)

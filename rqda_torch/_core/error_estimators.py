@@ -1,7 +1,7 @@
 """What a head keeps in order to move its operating point, and to estimate its errors there, without rows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +11,10 @@ from rqda_torch._core.batching import per_array, sum_by
 FEW_ROWS = 24  # In a balanced sample. With fewer, luck alone can make an estimate look good.
 LEAST_PRIOR = 1e-300  # It stands for 0, and keeps the logits finite.
 KEPT_CLASSES = 16  # For each row. A change of priors seldom lifts a class from further down to the top.
+LEADING_CLASSES = 8  # Of those, so many are the likeliest for certain. The others may be a sample.
+_SEARCHED_CLASSES = (
+    4  # The last places, which go to classes that are not ruled out if no leading one is such.
+)
 Z_95 = 1.959963984540054  # two-sided 95%
 
 
@@ -18,6 +22,11 @@ def balanced_size(rows: Tensor) -> float:
     """The effective size of a sample with `rows` `(K,)` in its classes, if each class weighs the same."""
     present = rows[rows > 0]
     return float(len(present) ** 2 / present.reciprocal().sum())
+
+
+def is_possible(log_priors: Tensor) -> Tensor:
+    """Return a mask of the classes that a prior of 0 has not ruled out."""
+    return log_priors > math.log(LEAST_PRIOR) / 2
 
 
 def _errors_of_constant(biases: Tensor) -> Tensor:
@@ -35,6 +44,7 @@ class HeldOutEstimator:
     offsets: Tensor  # (K,): the biases in those logits
     rows: Tensor  # (K,): the effective number of independent rows behind each class's estimate; may be 0
     doubt: Tensor  # (K,) or (): how far the errors are moved towards those of a guess, from 0 to 1
+    searched: Tensor  # (K,), 1 for the classes among which each sample's nearest is kept; or (0,)
 
     @classmethod
     def nearest(
@@ -54,7 +64,8 @@ class HeldOutEstimator:
         own_first = logits.masked_fill(classes == targets[:, None], torch.inf)
         kept = own_first.topk(min(KEPT_CLASSES, logits.shape[1])).indices
         doubt = torch.full_like(rows, max(1 - size / FEW_ROWS, 0) ** 2 if logits.any() else 0)
-        return cls(logits.gather(1, kept), classes.gather(1, kept).int(), weights, offsets, rows, doubt)
+        logits, classes = logits.gather(1, kept), classes.gather(1, kept).int()
+        return cls(logits, classes, weights, offsets, rows, doubt, offsets.new_zeros(0))
 
     @classmethod
     def none(cls, offsets: Tensor) -> "HeldOutEstimator":
@@ -66,6 +77,7 @@ class HeldOutEstimator:
             offsets,
             torch.zeros_like(offsets),
             offsets.new_zeros(()),
+            offsets.new_zeros(0),
         )
 
     @property
@@ -77,19 +89,71 @@ class HeldOutEstimator:
 
     def margins(self, biases: Tensor) -> Tensor:
         """`(N,)`: by how much each row's own class beats the best other under `biases`."""
-        logits = self.logits + (biases - self.offsets)[self.classes]
-        return logits[:, 0] - logits[:, 1:].amax(1)
+        logits = self.logits_under(biases)
+        rivals = logits[:, 1:].amax(1)
+        if (
+            not self._is_complete
+        ):  # Where the nearest rival is unknown, it is taken to be as near as it can be.
+            shifts = biases - self.offsets
+            best, second = shifts.topk(2).values
+            bound = self._ceilings() + best.where(shifts[self.targets] < best, second)
+            rivals = rivals.maximum(bound).where(self.lacks_rival(is_possible(shifts)), rivals)
+        return logits[:, 0] - rivals
+
+    def leads(self, biases: Tensor, position: int) -> Tensor:
+        """`(N,)`: by how much one class beats the best other in each sample, at worst."""
+        logits, is_it = self.logits_under(biases), self.classes == position
+        its = logits.where(is_it, -torch.inf).amax(1)
+        if not self._is_complete:
+            its = its.where(is_it.any(1), self._ceilings() + (biases - self.offsets)[position])
+        return self.margins(biases).where(is_it[:, 0], its - logits.masked_fill(is_it, -torch.inf).amax(1))
+
+    def logits_under(self, biases: Tensor) -> Tensor:
+        return self.logits + (biases - self.offsets)[self.classes]
+
+    def lacks_rival(self, possible: Tensor) -> Tensor:
+        """`(N,)`: the samples of the classes `possible` `(K,)` whose nearest other among them is unknown."""
+        leading = possible[self.classes[:, :LEADING_CLASSES]]
+        lacks = leading[:, 0] & ~leading[:, 1:].any(1) & (not self._is_complete)
+        return lacks & (self.searched != possible).any() if len(self.searched) else lacks
+
+    def with_rivals(self, samples: Tensor, logits: Tensor, possible: Tensor) -> "HeldOutEstimator":
+        """Return a copy that keeps the nearest `possible` classes of the `samples` `(n,)` that lack a rival.
+
+        `logits` `(n, K)` are theirs for every class, with equal priors.
+        """
+        ranks = logits.where(possible, logits - 1e9)
+        ranks.scatter_(1, self.classes[samples, :-_SEARCHED_CLASSES].long(), -torch.inf)
+        nearest, kept, classes = (
+            ranks.topk(_SEARCHED_CLASSES).indices,
+            self.logits.clone(),
+            self.classes.clone(),
+        )
+        kept[samples, -_SEARCHED_CLASSES:] = logits.gather(1, nearest)
+        classes[samples, -_SEARCHED_CLASSES:] = nearest.int()
+        return replace(self, logits=kept, classes=classes, searched=possible.double())
+
+    def undecided(self, biases: Tensor) -> Tensor:
+        """`(K,)`: the proportion of each class that counts as wrong only because it `lacks_rival`."""
+        is_undecided = (self.margins(biases) < 0) & (self.logits_under(biases).argmax(1) == 0)
+        return sum_by(self.weights * is_undecided, self.targets, len(biases))
 
     def errors(self, biases: Tensor) -> Tensor:
-        """`(K,)`: the share of each class's margins below zero; NaN for a class that has none.
-
-        Counting is noisy in a small class, so the margins are smoothed by a normal kernel, after being
-        drawn towards their mean so that their variance stays the same.
-        """
+        """`(K,)`: the share of each class's margins below zero; NaN for a class that has none."""
         if not len(self.logits):
             return torch.full_like(biases, torch.nan)
         if not self.logits.any():
             return _errors_of_constant(biases)
+        errors = sum_by(self.weights * self._mistakes(biases), self.targets, len(biases)).clamp(0, 1)
+        errors = errors.lerp(1 - (biases - self.offsets).softmax(0), self.doubt)
+        return errors.masked_fill(self.rows == 0, torch.nan)
+
+    def _mistakes(self, biases: Tensor) -> Tensor:
+        """`(N,)`: how far each sample counts as a mistake, from 0 to 1.
+
+        Counting is noisy in a small class, so the margins are smoothed by a normal kernel, after being
+        drawn towards their mean so that their variance stays the same.
+        """
         targets, margins = self.targets, self.margins(biases)
 
         def mean(values: Tensor) -> Tensor:
@@ -99,9 +163,16 @@ class HeldOutEstimator:
         spread = mean((margins - centre).square()).sqrt()[targets]
         width = (self.rows ** (-1 / 3)).clamp(max=0.9)[targets]
         drawn = centre + (margins - centre) * (1 - width.square()).sqrt()
-        errors = mean(torch.special.ndtr(-drawn / (width * spread).clamp(min=1e-300))).clamp(0, 1)
-        errors = errors.lerp(1 - (biases - self.offsets).softmax(0), self.doubt)
-        return errors.masked_fill(self.rows == 0, torch.nan)
+        return torch.special.ndtr(-drawn / (width * spread).clamp(min=1e-300))
+
+    @property
+    def _is_complete(self) -> bool:
+        """Whether every sample keeps every class."""
+        return self.logits.shape[1] == len(self.offsets) or not len(self.logits)
+
+    def _ceilings(self) -> Tensor:
+        """`(N,)`: the highest logit, with equal priors, that a class which is not kept can have."""
+        return self.logits[:, LEADING_CLASSES - 1]
 
 
 @dataclass(frozen=True)
@@ -135,9 +206,9 @@ class GaussianEstimator:
         factor, log_priors = self.inverse_temperature()[..., None], priors.log()
         response = (self.widths / (self.gaps + self.gaps.mT)).where(self.signal(), -1 / factor[..., None])
         thresholds = (self.gaps.mT - self.gaps) / 2 - response * (log_priors - log_priors[:, None])
-        is_possible = priors > LEAST_PRIOR  # The thresholds against any other class would swamp the fit.
-        means = thresholds.where(is_possible, 0).sum(-1) / is_possible.sum()
-        return torch.where((factor > 0) & is_possible, -factor * means, log_priors)
+        possible = is_possible(log_priors)  # The thresholds against any other class would swamp the fit.
+        means = thresholds.where(possible, 0).sum(-1) / possible.sum()
+        return torch.where((factor > 0) & possible, -factor * means, log_priors)
 
     def errors(self, biases: Tensor) -> Tensor:
         """Theorem 5: the error of each class, `(K,)`.

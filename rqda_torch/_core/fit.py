@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rqda_torch._core.error_estimators import Determinants, GaussianEstimator, HeldOutEstimator
+from rqda_torch._core.error_estimators import Determinants, GaussianEstimator, HeldOutEstimator, is_possible
 from rqda_torch._core.settings import Settings
 
 _FALSE_ALARM_RATE = 0.01
@@ -137,6 +137,11 @@ class Fit:
     def labels(self) -> Tensor:
         """`(K,)`: the label of each class that had rows."""
         return self.counts.nonzero()[:, 0]
+
+    @property
+    def is_possible(self) -> Tensor:
+        """`(K,)`: False for a class that a prior of 0 rules out."""
+        return is_possible(self.priors.log())
 
     def by_label(self, values: Tensor, absent: float = 0.0) -> Tensor:
         """Spread `(K,)` values over `(num_classes,)`."""

@@ -12,6 +12,7 @@ from rqda_torch._core.fit import Fit
 _BLOCK_COLUMNS = 1024
 _BLOCK_CLASSES = 32
 _NEAR_OFFSET = 4  # In pooled standard deviations.
+_RULED_OUT = 300  # So far below the best logit, at least, is that of a class with a prior of 0.
 NEVER = -1e30  # The logit of an absent class: finite, so that losses and gradients hold no NaN.
 
 
@@ -54,6 +55,7 @@ class Scorer:
             place(fit.inverse_temperature),
             place(fit.biases),
         )
+        self.possible = None if fit.is_possible.all() else fit.is_possible.to(device)
         present = fit.counts > 0
         self.present = None if present.all() else present.to(device)
         self.positions = (present.cumsum(0) - 1).clamp(min=0).to(device)
@@ -87,6 +89,9 @@ class Scorer:
 
     def _logits_of(self, distances: Tensor) -> Tensor:
         logits = self.biases - self.inverse_temperature * distances
+        if self.possible is not None:  # A log prior is finite, and a far enough sample would outweigh it.
+            best = torch.where(self.possible, logits, NEVER).amax(1, keepdim=True)
+            logits = torch.where(self.possible, logits, logits.minimum(best - _RULED_OUT - 1e-6 * best.abs()))
         if self.present is None:
             return logits
         return torch.where(self.present, logits.index_select(1, self.positions), NEVER)

@@ -87,7 +87,7 @@ def as_text(report: FitReport, measurements: Sequence[Measurement], robustness: 
 
 
 def estimated_error(report: FitReport) -> float:
-    """With every class counting the same, whatever the priors."""
+    """With every class counting the same, whatever the priors, but for one that they rule out."""
     return float(1 - _estimated_recalls(report).nanmean())
 
 
@@ -221,7 +221,7 @@ def shares(predictions: Predictions, head: ImprovedRQDAHead, is_trusted: bool) -
 
 def _estimated_recalls(report: FitReport) -> Tensor:
     return torch.tensor(
-        [row.recall if row.count else math.nan for row in report.classes], dtype=torch.float64
+        [row.recall if row.prior else math.nan for row in report.classes], dtype=torch.float64
     )
 
 

@@ -84,7 +84,7 @@ def test_priors_change_only_the_predicted_class_in_a_set():
     head, (queries, _) = fitted(*spherical((30, 200, 60), gap=1)), spherical((99, 99, 99), gap=1)
     before = head.predict_set(queries) | torch.eye(3).bool()[1]
     first = torch.eye(3).bool()[head.predict(queries)]
-    assert torch.equal(head.set_priors([0, 1, 0]).predict_set(queries) | first, before)
+    assert torch.equal(head.set_priors([1e-30, 1, 1e-30]).predict_set(queries) | first, before)
 
 
 @pytest.mark.filterwarnings("ignore::rqda_torch.exceptions.FitWarning")

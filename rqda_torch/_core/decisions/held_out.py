@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from rqda_torch._core.error_estimators import KEPT_CLASSES, HeldOutEstimator
+from rqda_torch._core.error_estimators import KEPT_CLASSES, LEADING_CLASSES, HeldOutEstimator
 from rqda_torch._core.fit import Fit, Source
-
-_LEADING_CLASSES = 8  # A fit keeps only so many of a row's likeliest classes for certain.
 
 
 @dataclass(frozen=True)
@@ -19,23 +18,25 @@ class HeldOutScores:
     weights: Tensor  # (N,), summing to 1 in each class
     sizes: Tensor  # (K,): the independent rows behind each class's scores; 0 if none could be held out
     labels: Tensor  # (K,)
+    is_possible: Tensor  # (K,): False for a class that a prior of 0 rules out. Its size is 0 too.
     shift: Tensor  # (K,): what the priors and the operating point add to the head's logits
     size_by_label: dict[int, float]  # On the host, as is the next.
     rows_are_learnt: bool
 
     @classmethod
     def of(cls, fit: Fit) -> "HeldOutScores":
-        estimator, labels = fit.error_estimator, fit.labels
+        estimator, labels, possible = fit.error_estimator, fit.labels, fit.is_possible
         assert isinstance(estimator, HeldOutEstimator)
-        sizes = estimator.rows.round().where(estimator.doubt < 1, 0)
+        sizes = estimator.rows.round().where((estimator.doubt < 1) & possible, 0)
         return cls(
             logits=estimator.logits,
             classes=estimator.classes.long(),
             weights=estimator.weights,
             sizes=sizes,
             labels=labels,
+            is_possible=possible,
             shift=fit.biases - estimator.offsets,
-            size_by_label=dict(zip(labels.tolist(), sizes.tolist(), strict=True)),
+            size_by_label=dict(zip(labels[possible].tolist(), sizes[possible].tolist(), strict=True)),
             rows_are_learnt=bool(fit.source == Source.LEARNT),
         )
 
@@ -47,13 +48,22 @@ class HeldOutScores:
         """The head's `logits` `(n, num_classes)`, as those of the held-out rows are: `(n, K)`."""
         return logits.index_select(1, self.labels.to(logits.device)) - self.shift.to(logits)
 
+    def likeliest(self, logits: Tensor, classes: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return the `leading_classes` of `logits` `(n, M)`, with -∞ for a class that is ruled out.
+
+        `classes` `(n, M)` say whose logits they are, unless they are of all K in order.
+        """
+        values, columns = leading_classes(logits)
+        classes = columns if classes is None else classes.gather(1, columns)
+        return values.where(self.is_possible.to(logits.device)[classes], -torch.inf), classes
+
 
 def leading_classes(logits: Tensor) -> tuple[Tensor, Tensor]:
     """The largest logits of each row, and their columns: all of them, if the fit has kept them all.
 
     Probabilities are taken among these, so that held-out rows and new rows are treated alike.
     """
-    values, columns = logits.topk(logits.shape[1] if logits.shape[1] < KEPT_CLASSES else _LEADING_CLASSES)
+    values, columns = logits.topk(logits.shape[1] if logits.shape[1] < KEPT_CLASSES else LEADING_CLASSES)
     return values, columns
 
 

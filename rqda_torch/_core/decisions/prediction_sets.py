@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.batching import Segments, sort_by, sum_by
-from rqda_torch._core.decisions.held_out import HeldOutScores, leading_classes
+from rqda_torch._core.decisions.held_out import HeldOutScores
 
 _Size = TypeVar("_Size", float, Tensor)
 
@@ -21,7 +21,7 @@ class PredictionSets:
 
     def __init__(self, held_out: HeldOutScores) -> None:
         self.held_out, sizes, targets = held_out, held_out.sizes, held_out.targets
-        scores, weights = _log_probabilities(held_out.logits)[:, 0], held_out.weights
+        scores, weights = self._log_probabilities(held_out.logits, held_out.classes)[:, 0], held_out.weights
         # A last score of ∞ serves a class that has none.
         last = scores.new_full((1,), torch.inf)
 
@@ -43,14 +43,19 @@ class PredictionSets:
         return [label for label, size in self.held_out.size_by_label.items() if _rank(size, coverage) < 1]
 
     def __call__(self, logits: Tensor, coverage: float) -> Tensor:
-        """Booleans `(n, num_classes)` for the head's `logits`. A row with NaN gets every class."""
+        """Booleans `(n, num_classes)` for the head's `logits`. A row with NaN gets every possible class."""
         held_out = self.held_out
-        scores = _log_probabilities(held_out.with_equal_priors(logits))
-        is_in = ~(scores < self._thresholds(coverage).to(scores))
+        scores = self._log_probabilities(held_out.with_equal_priors(logits))
+        is_in = ~(scores < self._thresholds(coverage).to(scores)) & held_out.is_possible.to(scores.device)
         sets = torch.zeros_like(logits, dtype=torch.bool).index_copy_(
             1, held_out.labels.to(logits.device), is_in
         )
-        return sets.scatter_(1, logits.argmax(1, keepdim=True), is_in.new_ones(len(logits), 1))
+        best, predicted = logits.max(1, keepdim=True)
+        return sets | torch.zeros_like(sets).scatter_(1, predicted, ~best.isnan())
+
+    def _log_probabilities(self, logits: Tensor, classes: Tensor | None = None) -> Tensor:
+        leading = self.held_out.likeliest(logits, classes)[0]
+        return (logits - leading.logsumexp(1, keepdim=True)).clamp(max=0)
 
     def _thresholds(self, coverage: float) -> Tensor:
         """`(K,)`: of n independent rows, the score of rank ⌊(1 - coverage)(n + 1)⌋ from below."""
@@ -66,7 +71,3 @@ class PredictionSets:
 
 def _rank(size: _Size, coverage: float) -> _Size:
     return (1 - coverage) * (size + 1) + 1e-9
-
-
-def _log_probabilities(logits: Tensor) -> Tensor:
-    return logits - leading_classes(logits)[0].logsumexp(1, keepdim=True)

@@ -13,12 +13,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from rqda_torch._core.batching import per_array, sum_by
-from rqda_torch._core.decisions.held_out import HeldOutScores, leading_classes
+from rqda_torch._core.decisions.held_out import HeldOutScores
 from rqda_torch._core.error_estimators import Z_95
 
 _Array = TypeVar("_Array")
 
 _EM_STEPS = 100
+_LEAST_SHARE = 1e-9  # Shares may be passed to `set_priors`, where a 0 would rule the class out for good.
 _EVEN_SHARE = 0.1  # Of the priors. With less, a few held-out rows decide the correction of a very rare class.
 
 
@@ -64,21 +65,44 @@ class _Sparse(NamedTuple):
 
 
 def estimate(held_out: HeldOutScores, logits: Tensor) -> Prevalence[Tensor]:
-    """`(K,)` results, for a batch with the head's `logits` `(n, num_classes)` in float64."""
-    count, sizes = len(held_out.labels), held_out.sizes
-    values, classes = leading_classes(held_out.with_equal_priors(logits))
-    batch, shares = _Sparse(values.softmax(1), classes), torch.full_like(sizes, 1 / count)
-    if not held_out.logits.any():  # The features show no signal, or the fit has no held-out scores.
-        shares = batch.mean(count)
-        return Prevalence(shares, torch.zeros_like(shares), torch.ones_like(shares))
+    """`(K,)` results, for a batch with the head's `logits` `(n, num_classes)` in float64.
+
+    They are 0 for a class that is ruled out.
+    """
+    possible = held_out.is_possible
+    places = (possible.cumsum(0) - 1).clamp(min=0)  # Of each class among those that are possible.
+
+    def probabilities(logits: Tensor, classes: Tensor | None = None) -> _Sparse:
+        values, classes = held_out.likeliest(logits, classes)
+        return _Sparse(values.softmax(1).nan_to_num(), places[classes])
+
+    batch, sizes = probabilities(held_out.with_equal_priors(logits)), held_out.sizes[possible]
+    if len(sizes) == 1:
+        return Prevalence(*possible.double().repeat(3, 1))
+    if held_out.logits.any():
+        kept = possible[held_out.targets]
+        labels = _Sparse(held_out.weights[kept, None], places[held_out.classes[kept, :1]])
+        known = probabilities(held_out.logits[kept], held_out.classes[kept])
+        shares, lower, upper = _adjusted(batch, known, labels, sizes)
+    else:  # The features show no signal, or the fit has no held-out scores.
+        shares, lower, upper = batch.mean(len(sizes)), torch.zeros_like(sizes), torch.ones_like(sizes)
+    shares = shares.clamp(min=_LEAST_SHARE) / shares.clamp(min=_LEAST_SHARE).sum()
+    results = shares, lower.minimum(shares), upper.maximum(shares)
+    return Prevalence(*(values[places] * possible for values in results))
+
+
+def _adjusted(
+    batch: _Sparse, known: _Sparse, labels: _Sparse, sizes: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the shares and their intervals. `labels` have the weight and class of each `known` sample."""
+    count = len(sizes)
+    shares = torch.full_like(sizes, 1 / count)
     for _ in range(_EM_STEPS):
         shares = batch.under(shares).mean(count)
 
     priors = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / count
-    values, columns = leading_classes(held_out.logits)
-    known = _Sparse(values.softmax(1), held_out.classes.gather(1, columns)).under(priors)
-    new = batch.under(priors)
-    measured = known.sums_by(_Sparse(held_out.weights[:, None], held_out.classes[:, :1]), count)
+    known, new = known.under(priors), batch.under(priors)
+    measured = known.sums_by(labels, count)
     # A row of the confusion matrix has K entries. So it gets K pseudo-rows of what the probabilities imply.
     implied = new.sums_by(batch.under(shares + 1e-9), count)
     implied.diagonal().add_(1e-12)
@@ -86,24 +110,23 @@ def estimate(held_out: HeldOutScores, logits: Tensor) -> Prevalence[Tensor]:
     inverse = torch.linalg.inv_ex(confusion).inverse.contiguous()
 
     unclipped = (new.mean(count) @ inverse).where(inverse.isfinite().all(), shares)
-    shares = unclipped.clamp(min=0) / unclipped.clamp(min=0).sum()
-    variances = _variances(held_out, known, measured, inverse)
-    lower, upper = _intervals(unclipped.clamp(0, 1), shares, variances, sizes, len(logits))
-    return Prevalence(shares, lower.minimum(shares), upper.maximum(shares))
+    shares = unclipped.clamp(min=0) / unclipped.clamp(min=0).sum().clamp(min=1e-300)
+    variances = _variances(known, labels, sizes, measured, inverse)
+    return shares, *_intervals(unclipped.clamp(0, 1), shares, variances, sizes, len(batch.values))
 
 
-def _variances(held_out: HeldOutScores, known: _Sparse, measured: Tensor, inverse: Tensor) -> Tensor:
+def _variances(known: _Sparse, labels: _Sparse, sizes: Tensor, measured: Tensor, inverse: Tensor) -> Tensor:
     """`(K, K)`: in row j, the variance of what one row of class j adds to each corrected share."""
     count, step = len(inverse), per_array(len(inverse))
     means, variances = measured @ inverse, torch.zeros_like(inverse)
-    parts = (part.split(step) for part in (*known, held_out.targets, held_out.weights))
+    parts = (part.split(step) for part in (*known, labels.classes[:, 0], labels.values[:, 0]))
     for values, classes, targets, weights in zip(*parts, strict=True):
         corrected = F.embedding_bag(classes, inverse, mode="sum", per_sample_weights=values)
         squares = corrected.sub_(means[targets]).square_().mul_(weights[:, None])
         variances.index_put_((targets,), squares, accumulate=True)
     # One more row of each class is taken to be a plain miss, so that a few perfect scores are not certainty.
     miss = torch.full_like(inverse, 1 / (count - 1)).fill_diagonal_(1)
-    return variances + miss / (held_out.sizes[:, None] + 1)
+    return variances + miss / (sizes[:, None] + 1)
 
 
 def _intervals(

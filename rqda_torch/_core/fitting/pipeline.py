@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.caveats import fit_caveats
-from rqda_torch._core.error_estimators import LEAST_PRIOR, HeldOutEstimator
+from rqda_torch._core.error_estimators import LEAST_PRIOR, HeldOutEstimator, is_possible
 from rqda_torch._core.fit import Dependence, Fit, OODScores, Source
 from rqda_torch._core.fitting.covariance.pooled import PooledBasis, pooled_basis
 from rqda_torch._core.fitting.dependence import blocks, synthetic
 from rqda_torch._core.fitting.gaussian import improved
+from rqda_torch._core.fitting.loo.ruled_out import with_possible_rivals
 from rqda_torch._core.fitting.memory import require_memory
 from rqda_torch._core.fitting.selection import search
 from rqda_torch._core.fitting.training_set import TrainingSet
@@ -35,6 +36,7 @@ def fit(statistics: ClassStatistics, settings: Settings) -> Fit:
     priors = class_priors(settings.priors, counts)
     if settings.estimator == "loo":
         basis, tuning, dependence = _fit_held_out(data, settings)
+        tuning = with_possible_rivals(basis, tuning, is_possible(priors.log()))
     else:
         (basis, tuning), dependence = _fit_gaussian(data, settings, priors), Dependence.none(priors)
     result = _assemble(basis, tuning, settings, counts, priors, dependence)

@@ -72,7 +72,7 @@ def write_fit(fit: Fit | None) -> dict[str, Tensor]:
     """Every name is always there, empty if it does not apply, so any two heads have the same keys."""
     entries = {name: torch.empty(0, dtype=torch.float64, device="cpu") for name in NAMES}
     if fit is not None:
-        entries["estimator"] = describe(fit.settings, fit.has_own_settings, fit.ood)
+        entries["estimator"] = _describe(fit)
         entries["related"] = torch.stack(
             [getattr(fit.dependence, field).double() for field in _DEPENDENCE], 1
         )
@@ -97,10 +97,11 @@ def read_fit(entries: Mapping[str, Tensor]) -> Fit:
         settings = replace(settings, priors=tuple(settings.priors))
     error_estimator, names = _ERROR_ESTIMATORS[settings.estimator]
     columns = zip(_DEPENDENCE.items(), entries["related"].T, strict=True)
+    parts = fields(names) | ({"searched": vectors["searched"]} if settings.estimator == "loo" else {})
     return Fit(
         settings,
         Rule(**fields(_RULE)),
-        error_estimator(**fields(names)),
+        error_estimator(**parts),
         dependence=Dependence(**{field: column.to(dtype) for (field, dtype), column in columns}),
         ood=OODScores(**fields(_OOD)),
         has_own_settings=description["has_own_settings"],
@@ -108,14 +109,21 @@ def read_fit(entries: Mapping[str, Tensor]) -> Fit:
     )
 
 
-def describe(settings: Settings, has_own_settings: bool, ood: OODScores) -> Tensor:
+def _describe(fit: Fit) -> Tensor:
     """Return the entry "estimator", which holds all that format 4 added.
 
     A state keeps the keys that it had in format 3, since loaders that fill in a fresh `state_dict`, as
     `torch.distributed.checkpoint` and accelerate do, refuse an older file that lacks a key.
     """
-    description = {"settings": asdict(settings), "has_own_settings": has_own_settings}
-    return _pack(description, {name: getattr(ood, field) for name, field in _OOD.items()})
+    vectors = {name: getattr(fit.ood, field) for name, field in _OOD.items()}
+    vectors["searched"] = getattr(fit.error_estimator, "searched", fit.biases[:0])
+    return _pack({"settings": asdict(fit.settings), "has_own_settings": fit.has_own_settings}, vectors)
+
+
+def describe_older(guessed: Settings) -> Tensor:
+    """Return the entry "estimator" for a state of an older format, which had none of that."""
+    vectors = dict.fromkeys([*_OOD, "searched"], torch.empty(0, dtype=torch.float64, device="cpu"))
+    return _pack({"settings": asdict(guessed), "has_own_settings": False}, vectors)
 
 
 def _pack(description: dict[str, Any], vectors: dict[str, Tensor]) -> Tensor:

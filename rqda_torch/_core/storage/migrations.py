@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.batching import sum_by
-from rqda_torch._core.fit import OODScores
 from rqda_torch._core.settings import Settings
 from rqda_torch._core.storage.envelope import SealedState
-from rqda_torch._core.storage.head import NAMES, describe
+from rqda_torch._core.storage.head import NAMES, describe_older
 
 _ESTIMATORS = ("loo", "rmt", "paper", "standard")  # Up to format 3, a state named its estimator by position.
 
@@ -36,7 +35,7 @@ def _description_from_format_3(entries: dict[str, Tensor], settings: Settings, v
     was_auto = version > 1 and (len(unit.unique()) > 1 or len(tried.unique()) > 1)
     pooling = "auto" if was_auto else float(entries["pooling"])
     guessed = replace(settings, estimator=_ESTIMATORS[int(entries["estimator"])], pooling=pooling)
-    return describe(guessed, False, OODScores.none(unit))
+    return describe_older(guessed)
 
 
 def _related_from_format_2(related: Tensor) -> Tensor:

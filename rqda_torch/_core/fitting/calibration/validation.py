@@ -27,15 +27,12 @@ def recalibrate(fit: Fit, distances: Tensor, targets: Tensor, weights: Tensor, g
     sizes = kish_sizes(weights, targets, folds, classes)
     inverse_temperature, biases = _temperature_and_biases(fit, distances, targets, weights, sizes)
     columns = torch.arange(classes, device=targets.device).expand_as(distances)
+    logits = biases - inverse_temperature * distances
     error_estimator = HeldOutEstimator.nearest(
-        biases - inverse_temperature * distances,
-        columns,
-        targets,
-        weights,
-        biases,
-        sizes,
-        balanced_size(sizes),
+        logits, columns, targets, weights, biases, sizes, balanced_size(sizes)
     )
+    if len(samples := error_estimator.lacks_rival(fit.is_possible).nonzero()[:, 0]):
+        error_estimator = error_estimator.with_rivals(samples, logits[samples], fit.is_possible)
     # Samples that the backbone has learnt are too near their classes, and a few others give too low a
     # threshold. Either mistake lowers it, so the higher of the two is kept.
     ood = OODScores.of(distances.amin(1), weights, fit.counts[fit.labels][targets], len(targets))
