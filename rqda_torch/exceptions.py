@@ -33,6 +33,7 @@ __all__ = [
     "RelatedRowsWarning",
     "SingleGroupWarning",
     "SkippedInputWarning",
+    "TargetWarning",
     "UncalibratedClassWarning",
     "UnreadableImagesWarning",
     "UnusedOptionWarning",
@@ -239,7 +240,41 @@ class RecallWarning(RQDAWarning):
         return (
             f"class {self.label} has {self.rows} rows that are independent, which support a recall of "
             f"{self.recall:.1%} with confidence {1 - self.recall**self.rows:.0%} at most, not "
-            f"{self.confidence:.0%}; using its lowest score"
+            f"{self.confidence:.0%}; using its lowest score, which promises a recall of "
+            f"{(1 - self.confidence) ** (1 / max(self.rows, 1)):.1%}"
+        )
+
+
+@dataclass(eq=False)
+class TargetWarning(FitWarning):
+    """A recall or precision target does not hold. The head keeps it, and tries again at every change.
+
+    Attributes:
+        measure: "recall" or "precision".
+        value: What was asked for.
+        confidence: What was asked for.
+        reached: What can be promised with that confidence, as the head now decides.
+        cause: "conflict" with other targets; "data" if no threshold will do; "ruled out"; or "no scores".
+    """
+
+    measure: str = "recall"
+    value: float = math.nan
+    confidence: float = 0.9
+    reached: float = 0.0
+    cause: str = "conflict"
+
+    def __str__(self) -> str:
+        reached = (
+            f"; with {self.confidence:.0%} confidence it reaches {math.floor(1000 * self.reached) / 10:g}%"
+        )
+        cause = {
+            "conflict": f"it cannot hold together with the other targets{reached}",
+            "data": f"at no threshold are the {self.row}s enough, or distinct enough, to promise it{reached}",
+            "ruled out": "a prior of 0 rules the class out, so it is never predicted",
+            "no scores": f"the class has no {self.row}s with out-of-fold scores to set it by",
+        }[self.cause]
+        return (
+            f"{self._classes_have} a {self.measure} target of {100 * self.value:g}% that is not met: {cause}"
         )
 
 

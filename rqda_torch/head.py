@@ -16,15 +16,16 @@ from rqda_torch._core.decisions.held_out import rank_label_issues
 from rqda_torch._core.decisions.prediction_sets import PredictionSets
 from rqda_torch._core.decisions.prevalence import Prevalence
 from rqda_torch._core.devices import no_autocast, plain_tensors
-from rqda_torch._core.error_estimators import HeldOutEstimator, allowed_misses
+from rqda_torch._core.error_estimators import HeldOutEstimator
 from rqda_torch._core.fit import Fit, Source
 from rqda_torch._core.fitting import rescoring
 from rqda_torch._core.fitting.calibration.validation import recalibrate
 from rqda_torch._core.notices import warn
+from rqda_torch._core.operating_point import OperatingPoint, Target, checked, with_options
 from rqda_torch._core.scorer import NEVER
 from rqda_torch._core.settings import Settings
 from rqda_torch._core.statistics.hashes import content_hash
-from rqda_torch.exceptions import CoverageWarning, LearntRowsWarning, RecallWarning
+from rqda_torch.exceptions import CoverageWarning, LearntRowsWarning
 from rqda_torch.report import FitReport, summarise
 
 __all__ = ["ImprovedRQDAHead", "StandardRQDAHead"]
@@ -78,7 +79,7 @@ class ImprovedRQDAHead(QuadraticHead):
 
     @property
     def estimated_error(self) -> float:
-        """The expected error on new rows, weighted by the priors. It needs no validation set.
+        """The expected error on new rows, weighted by the priors and any costs. It needs no validation set.
 
         "rmt" and "paper" assume Gaussian classes, and are far too optimistic on real features. It is NaN
         if the rows were too few to tell.
@@ -109,27 +110,66 @@ class ImprovedRQDAHead(QuadraticHead):
                 replace(fit, ood=replace(fit.ood, threshold=fit.counts.new_tensor([float(threshold)])))
             )
 
-    def report(self, class_names: Sequence[object] | None = None) -> FitReport:
+    @property
+    def operating_point(self) -> OperatingPoint:
+        """The costs and targets. They last through every refit and `calibrate`, and are saved with the fit.
+
+        Assign one to copy it from another head, even before the first fit.
+        """
+        return self._operating_point
+
+    @operating_point.setter
+    def operating_point(self, point: OperatingPoint) -> None:
+        self._operate(checked(point, self.num_classes), self._fit)
+
+    def report(self, class_names: Sequence[object] | None = None, *, prevalence: Any = None) -> FitReport:
         """Describe the fit. Print the report, log it or plot it.
 
         Args:
             class_names: One for each label. By default the labels themselves.
+            prevalence: How common each class is, for the precision and the expected cost; given like priors.
+                By default that of the costs or of a precision target, or else as for `set_costs`.
 
         Returns:
-            Each class's count, γ and estimated recall, the candidates that were tried, and the warnings.
+            Each class's count, γ, recall, precision, average precision and ROC AUC; the operating point in
+            words; the candidates that were tried; and the warnings.
 
         Raises:
             NotFittedError: The head has not been fitted or loaded.
-            ValueError: There is not one name for each class.
+            ValueError: There is not one name, or one weight, for each class.
         """
-        return summarise(self._fitted(), class_names)
+        given = None if prevalence is None else inputs.as_priors(prevalence, self.num_classes, "prevalence")
+        return summarise(self._fitted(), class_names, given)
+
+    def set_costs(self, costs: Any, prevalence: Any = None) -> Self:
+        """Decide at the lowest expected cost, which takes priors in proportion to prevalence × cost.
+
+        Args:
+            costs: What it costs to miss a sample of each class: `[1, 20]` says that a miss of class 1 is as
+                bad as 20 false alarms. In a mapping by label, the other classes cost 1. None clears them.
+            prevalence: How common each class is in use: "empirical" (as in training), "uniform", or one
+                weight per class. By default, the last that was given here; or else the priors, unless those
+                are "uniform"; or else "empirical".
+
+        Returns:
+            This head.
+
+        Raises:
+            ValueError: A cost is not above 0, or there is not one for each class.
+
+        Warns:
+            TargetWarning: A target does not hold.
+        """
+        costs = {} if costs is None else costs
+        self.operating_point = with_options(self.operating_point, range(self.num_classes), costs, prevalence)
+        return self
 
     def set_min_recall(self, recall: float, label: int | None = None, *, confidence: float = 0.9) -> Self:
-        """Set the bias of one class so that its recall is at least `recall`, with probability `confidence`.
+        """Keep the recall of one class at `recall` or above, with probability `confidence`.
 
-        The threshold is an order statistic of the class's held-out margins, as in Neyman-Pearson
-        classification (Tong, Feng and Li, 2018). It holds until the next fit or `set_priors`. A recall of 95%
-        at 90% confidence needs 45 independent rows of the class. With fewer, the threshold is their lowest.
+        This is a floor: the class's bias rises as far as its out-of-fold scores need, and never falls. A
+        recall of 95% at 90% confidence needs 45 independent samples of the class. With fewer, the threshold
+        is their lowest score. For a false-alarm rate of 0.1%, ask for 0.999 of the majority class.
 
         Args:
             recall: Between 0 and 1.
@@ -145,35 +185,54 @@ class ImprovedRQDAHead(QuadraticHead):
                 "loo".
 
         Warns:
-            RecallWarning: The class has too few rows for the promise.
+            RecallWarning: The class has too few samples for the promise.
+            TargetWarning: It cannot hold together with the earlier targets, which come first.
         """
-        fit = self._held_out("set_min_recall")
-        assert isinstance(fit.error_estimator, HeldOutEstimator)
-        recall, confidence = inputs.as_share(recall, "recall"), inputs.as_share(confidence, "confidence")
-        present = fit.labels.tolist()
-        if label is None:
-            label = min(present, key=fit.counts.__getitem__)
-        if label not in present:
-            raise ValueError(f"label {label!r} is not a class that the head was fitted on")
-        position = present.index(label)
-        mine = fit.error_estimator.targets == position
-        if not mine.any():
-            raise ValueError(
-                f"class {label} has no held-out scores to set a recall by; calibrate on some of its rows"
-            )
-        if fit.source == Source.LEARNT:
-            warn(LearntRowsWarning(recall=recall))
-        margins, order = fit.error_estimator.margins(fit.biases)[mine].sort()
-        rows = round(float(fit.error_estimator.rows[position]))
-        misses = allowed_misses(rows, recall, confidence)
-        if misses < 0:
-            warn(RecallWarning(label, rows, recall, confidence))
-        lost = fit.error_estimator.weights[mine][order].cumsum(0) <= misses / rows + 1e-12
-        shift = 1e-5 - margins[int(lost.sum())]  # The threshold row itself must win, in float32 too.
-        with torch.inference_mode(False):
-            biases = fit.biases.clone()
-            biases[position] += shift
-        self._install(replace(fit, biases=biases))
+        return self._add_target("recall", label, recall, confidence, None)
+
+    def set_min_precision(
+        self, precision: float, label: int | None = None, prevalence: Any = None, *, confidence: float = 0.9
+    ) -> Self:
+        """Give one class the most recall at which it has `precision` or more, with probability `confidence`.
+
+        With costs, it is only a floor: the cheapest threshold stays unless its precision is too low.
+
+        Args:
+            precision: The proportion of the predictions of that class that must be right, between 0 and 1.
+            label: The class; by default the rarest.
+            prevalence: How common each class is in use, on which a precision depends. As for `set_costs`.
+            confidence: Between 0 and 1.
+
+        Returns:
+            This head.
+
+        Raises:
+            NotFittedError: The head has not been fitted or loaded.
+            ValueError: A value is out of range, the class has no held-out scores, or the estimator is not
+                "loo".
+
+        Warns:
+            TargetWarning: No threshold can promise it, and the head takes the one that promises most; or it
+                cannot hold together with the earlier targets, which come first.
+        """
+        return self._add_target("precision", label, precision, confidence, prevalence)
+
+    def clear_targets(self, label: int | None = None) -> Self:
+        """Drop recall and precision targets. The priors and the costs stay.
+
+        Args:
+            label: The class whose targets to drop; by default, those of all.
+
+        Returns:
+            This head.
+
+        Raises:
+            ValueError: There is no such label.
+        """
+        if label is not None and label not in range(self.num_classes):
+            raise ValueError(f"label {label!r} is not among the {self.num_classes} classes of the head")
+        kept = [target for target in self.operating_point.targets if label not in (None, target.label)]
+        self.operating_point = replace(self.operating_point, targets=tuple(kept))
         return self
 
     @plain_tensors()
@@ -181,7 +240,7 @@ class ImprovedRQDAHead(QuadraticHead):
         """Set the temperature, the biases and all estimates from rows that backbone and head have not seen.
 
         Use it once the backbone is fine-tuned on the head's training rows, which then look too easy. A few
-        rows a class will do. It holds until the next fit.
+        rows a class will do. It holds until the next fit. Targets are set anew from these rows.
 
         Args:
             features: `(..., in_features)`, as a tensor, an array or nested lists.
@@ -437,6 +496,26 @@ class ImprovedRQDAHead(QuadraticHead):
         given = self._labelled(features, labels, sample_weight, groups, fit.settings).labels
         targets = torch.searchsorted(fit.labels, given).clamp(max=len(fit.labels) - 1)
         return rank_label_issues(held_out.with_equal_priors(logits) + fit.effective_sizes.log(), targets)
+
+    def _add_target(self, measure: str, label: int | None, *rest: Any) -> Self:
+        """`rest` are the other fields of the `Target`."""
+        fit = self._held_out(f"set_min_{measure}")
+        assert isinstance(fit.error_estimator, HeldOutEstimator)
+        present = fit.labels.tolist()
+        if label is None:
+            label = min(fit.labels[fit.is_possible].tolist(), key=fit.counts.__getitem__)
+        if label not in present:
+            raise ValueError(f"label {label!r} is not a class that the head was fitted on")
+        if not (fit.error_estimator.targets == present.index(label)).any():
+            raise ValueError(
+                f"class {label} has no held-out scores to set a {measure} by; calibrate on some of its rows"
+            )
+        target, point = Target(measure, label, *rest), self.operating_point
+        point = checked(replace(point, targets=(*point.targets, target)), self.num_classes)
+        if fit.source == Source.LEARNT:
+            warn(LearntRowsWarning(recall=float(target.value) if measure == "recall" else None))
+        self.operating_point = point
+        return self
 
     def _prediction_sets(self, name: str) -> PredictionSets:
         self._held_out(name)

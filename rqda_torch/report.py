@@ -2,21 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import Tensor
 
 from rqda_torch._core import plots
 from rqda_torch._core.caveats import fit_caveats
+from rqda_torch._core.decisions import precision_recall
+from rqda_torch._core.decisions.targets import dormant_targets
 from rqda_torch._core.error_estimators import HeldOutEstimator, wilson_interval
 from rqda_torch._core.fit import Fit, Source
-from rqda_torch.exceptions import FitWarning, GaussianEstimateWarning
+from rqda_torch._core.operating_point import OperatingPoint, Priors
+from rqda_torch.exceptions import GaussianEstimateWarning, RQDAWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["Candidate", "ClassReport", "FitReport"]
+
+_MOST_DESCRIBED = 6  # Classes whose operating point is put in words.
 
 
 @dataclass(frozen=True)
@@ -27,12 +33,18 @@ class ClassReport:
         label: Its number.
         name: Its name, or else its label as text.
         count: Its training rows, or their total weight.
-        prior: Its share of the priors.
+        prior: Its share of the priors, with any costs in them.
         gamma: γ, the weight of its own covariance.
         recall: The estimated share of its new rows that will be recognised; NaN if that is unknown.
         recall_low: The lower end of a 95% interval on that recall.
         recall_high: The upper end.
         effective_rows: How many independent rows its `count` is worth.
+        prevalence: The proportion of all samples that it is taken to be, for the next two.
+        precision: The estimated proportion of its predictions that are right. This and the next two are NaN
+            if they are unknown, as they are unless the estimator is "loo".
+        average_precision: The area under its precision-recall curve.
+        roc_auc: The area under its ROC curve, against all other classes.
+        cost: What it costs to miss a sample of it; None without costs.
     """
 
     label: int
@@ -44,6 +56,11 @@ class ClassReport:
     recall_low: float
     recall_high: float
     effective_rows: float = math.nan
+    prevalence: float = math.nan
+    precision: float = math.nan
+    average_precision: float = math.nan
+    roc_auc: float = math.nan
+    cost: float | None = None
 
 
 @dataclass(frozen=True)
@@ -81,6 +98,9 @@ class FitReport:
             as independent.
         warnings: The reasons for doubt among the notes, as objects.
         settings: The arguments of the head that made the fit; None if it was saved before version 0.3.
+        expected_cost: Of one sample, at the classes' `prevalence`; None without costs.
+        operating_point: In sentences: the recall and precision of the `key_labels`, the costs and targets.
+        key_labels: Up to six classes: those with a target, the costliest, and the minority class.
     """
 
     estimator: str
@@ -92,8 +112,12 @@ class FitReport:
     _roc: tuple[list[float], list[float]] | None = field(default=None, repr=False)
     max_rank: int | None = None
     naive_error: float | None = None
-    warnings: tuple[FitWarning, ...] = field(default=(), repr=False, compare=False)
+    warnings: tuple[RQDAWarning, ...] = field(default=(), repr=False, compare=False)
     settings: dict[str, Any] | None = field(default=None, hash=False)
+    expected_cost: float | None = None
+    operating_point: tuple[str, ...] = ()
+    key_labels: tuple[int, ...] = ()
+    _precisions: Tensor | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Convert the report for JSON or a logger.
@@ -101,9 +125,8 @@ class FitReport:
         Returns:
             Numbers, strings, lists and dicts. What is unknown is None.
         """
-        return _plain(
-            {name: value for name, value in asdict(self).items() if name not in ("_roc", "warnings")}
-        )
+        hidden = "_roc", "_precisions", "warnings"
+        return _plain({name: value for name, value in asdict(self).items() if name not in hidden})
 
     def roc_curve(self) -> tuple[list[float], list[float]]:
         """Estimate the ROC curve, with the rarer of two classes as the positive one.
@@ -117,6 +140,41 @@ class FitReport:
         if self._roc is None:
             raise ValueError(f"a ROC curve needs two classes, but this head has {len(self.classes)}")
         return self._roc
+
+    def precision_recall_curve(self, label: int | None = None) -> tuple[list[float], list[float]]:
+        """Estimate a class's precision-recall curve, at its `prevalence`, from the out-of-fold scores.
+
+        Args:
+            label: The class; by default the first of the `key_labels`.
+
+        Returns:
+            The precisions, and the recalls: 1%, 2% and so on.
+
+        Raises:
+            ValueError: There is no such class, or it has no out-of-fold scores.
+        """
+        row = self._class(label)
+        if self._precisions is None or math.isnan(row.average_precision):
+            raise ValueError(
+                f'class {row.name} has no out-of-fold scores. They need estimator="loo", and samples'
+            )
+        precisions = self._precisions[row.label].tolist()
+        return precisions, [(step + 1) / len(precisions) for step in range(len(precisions))]
+
+    def plot_precision_recall(self, label: int | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Plot a class's `precision_recall_curve` and the current operating point.
+
+        Args:
+            label: The class; by default the first of the `key_labels`.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ValueError: There is no such class, or it has no out-of-fold scores.
+        """
+        return plots.precision_recall(asdict(self._class(label)), self.precision_recall_curve(label), ax)
 
     def plot_tuning(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the loss of the candidates against their `pooling` and `gamma`.
@@ -156,16 +214,28 @@ class FitReport:
 
     def __str__(self) -> str:
         table = [["class", "count", "effective", "prior", "gamma", "recall", "95% interval"]]
+        has_scores = self._precisions is not None
+        table[0] += ["prevalence", "precision", "AP", "ROC AUC"] * has_scores
         for row in self.classes:
             sizes = f"{row.count:.10g}", f"{row.effective_rows:.0f}"
             recall = _percent(row.recall), f"{row.recall_low:.1%} to {row.recall_high:.1%}"
             table.append([row.name, *sizes, f"{row.prior:.3f}", f"{row.gamma:.3g}", *recall])
+            areas = [
+                "unknown" if math.isnan(area) else f"{area:.3f}"
+                for area in (row.average_precision, row.roc_auc)
+            ]
+            table[-1] += [_proportion(row.prevalence), _percent(row.precision), *areas] * has_scores
         title = (
             f"Estimated error {_percent(self.estimated_error)} (estimator {self.estimator}, "
             f"pooling {self.pooling:.3g}, {self.max_rank or 'all'} directions a class, "
             f"{len(self.candidates)} candidates tried)"
         )
-        return "\n".join([title, aligned(table), *self.notes])
+        return "\n".join([title, aligned(table), *self.operating_point, *self.notes])
+
+    def _class(self, label: int | None) -> ClassReport:
+        if label is not None and label not in range(len(self.classes)):
+            raise ValueError(f"label {label!r} is not among the {len(self.classes)} classes of the head")
+        return self.classes[self.key_labels[0] if label is None else label]
 
 
 def aligned(table: list[list[str]]) -> str:
@@ -187,18 +257,20 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and math.isnan(value) else value
 
 
-def _notes(fit: Fit, caveats: Sequence[FitWarning]) -> tuple[str, ...]:
+def _notes(fit: Fit, caveats: Sequence[RQDAWarning]) -> tuple[str, ...]:
     notes = [f"{text[0].upper()}{text[1:]}." for text in map(str, caveats)]
     if fit.source == Source.CALIBRATION:
         notes.append("The biases and the estimates come from calibration rows.")
     return tuple(notes)
 
 
-def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
+def summarise(fit: Fit, class_names: Sequence[object] | None, given: Priors | None = None) -> FitReport:
+    """Return the report of `fit`, at the prevalence `given`, or else at the one that it was told."""
     names = range(len(fit.counts)) if class_names is None else class_names
     if len(names) != len(fit.counts):
         raise ValueError(f"expected {len(fit.counts)} class names, not {len(names)}")
     errors, caveats = fit.class_errors(), fit_caveats(fit, names)
+    caveats += dormant_targets(fit, fit.operating_point.targets, names)
     if not fit.is_cross_validated:
         caveats.append(GaussianEstimateWarning(is_truncated=bool(fit.rank)))
     rows = (
@@ -216,7 +288,20 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
         high.masked_fill(lone, 1),
         fit.effective_sizes,
     ]
-    table = torch.stack([fit.counts, *map(fit.by_label, columns)], 1).tolist()
+    point = fit.operating_point
+    of_targets = next((target.prevalence for target in point.targets if target.prevalence), None)
+    prevalence = precision_recall.prevalence_of(fit, given or point.prevalence or of_targets)
+    scores, curves = _precision_recall(fit, prevalence)
+    table = torch.stack([fit.counts, *map(fit.by_label, [*columns, prevalence]), *scores], 1).tolist()
+    costs = point.costs or [None] * len(names)
+    classes = tuple(ClassReport(label, str(names[label]), *row) for label, row in enumerate(table))
+    classes = tuple(replace(row, cost=cost) for row, cost in zip(classes, costs, strict=True))
+    expected_cost = None
+    if point.costs is not None:
+        expected_cost = sum(
+            row.prevalence * (1 - row.recall) * (row.cost or 0) for row in classes if row.prevalence
+        )
+    key_labels = _key_labels(classes, point)
 
     poolings, gammas, _, _ = fit.candidates.T
     misfit = torch.where(poolings == poolings[-1], (gammas - fit.gammas.max()).abs(), torch.inf)
@@ -225,7 +310,7 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
         estimator=fit.settings.estimator,
         estimated_error=fit.estimated_error(),
         pooling=float(fit.pooling),
-        classes=tuple(ClassReport(label, str(names[label]), *row) for label, row in enumerate(table)),
+        classes=classes,
         candidates=tuple(
             Candidate(pooling, gamma, loss, error, index == chosen)
             for index, (pooling, gamma, loss, error) in enumerate(fit.candidates.tolist())
@@ -236,7 +321,75 @@ def summarise(fit: Fit, class_names: Sequence[object] | None) -> FitReport:
         naive_error=None if math.isnan(naive := fit.naive_error()) else naive,
         settings=asdict(fit.settings) if fit.has_own_settings else None,
         _roc=_roc_curve(fit) if len(fit.counts) == 2 else None,
+        expected_cost=expected_cost,
+        operating_point=_sentences(classes, key_labels, point, expected_cost),
+        key_labels=key_labels,
+        _precisions=curves,
     )
+
+
+def _precision_recall(fit: Fit, prevalence: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Return by label the precisions, average precisions and ROC AUCs, `(3, num_classes)`; and the curves."""
+    scores = fit.counts.new_full((3, len(fit.counts)), torch.nan)
+    if not isinstance(estimator := fit.error_estimator, HeldOutEstimator):
+        return scores, None
+    *areas, curves = precision_recall.ranking(estimator, fit.biases, prevalence)
+    precisions = precision_recall.precisions(estimator, fit.biases, prevalence).where(
+        fit.is_possible, torch.nan
+    )
+    scores[:, fit.labels] = torch.stack([precisions, *areas])
+    return scores, curves.new_zeros(len(fit.counts), curves.shape[1]).index_copy_(0, fit.labels, curves).cpu()
+
+
+def _key_labels(classes: Sequence[ClassReport], point: OperatingPoint) -> tuple[int, ...]:
+    rarest_first = sorted((row for row in classes if row.prior), key=lambda row: row.count)
+    costliest = max(rarest_first, key=lambda row: row.cost or 0)
+    labels = [*(target.label for target in point.targets), costliest.label, rarest_first[0].label]
+    return tuple(dict.fromkeys(labels))[:_MOST_DESCRIBED]
+
+
+def _sentences(
+    classes: Sequence[ClassReport], labels: Sequence[int], point: OperatingPoint, expected_cost: float | None
+) -> tuple[str, ...]:
+    sentences = [_in_words(classes[label]) for label in labels if classes[label].precision >= 0]
+    if expected_cost is not None:
+        dearest = sorted(classes, key=lambda row: -(row.cost or 0))[:_MOST_DESCRIBED]
+        costs = ", ".join(f"{row.cost:g} for {row.name}" for row in dearest)
+        costs += ", and no more for the others" * (len(dearest) < len(classes))
+        expected = "unknown" if math.isnan(expected_cost) else f"{expected_cost:.3g} a sample"
+        sentences.append(f"A miss costs {costs}. The expected cost is {expected}.")
+    if point.targets:
+        floors = (
+            f"{each.measure} of {classes[each.label].name} at least {100 * each.value:g}%, with "
+            f"{100 * each.confidence:g}% confidence"
+            for each in point.targets
+        )
+        sentences.append(f"Asked for: {'; '.join(floors)}.")
+    return tuple(sentences)
+
+
+def _in_words(row: ClassReport) -> str:
+    """As "finds 95 of 100 samples of class crack, and 1 alarm in 4 is real"."""
+    alarms = f"{_of_100(row.precision)} alarms are real"
+    if 0 < row.precision < 0.27:  # "1 in 3" would be too coarse.
+        alarms = f"1 alarm in {1 / row.precision:,.0f} is real"
+    return (
+        f"It finds {_of_100(row.recall)} samples of class {row.name}, and {alarms}, where "
+        f"{_proportion(row.prevalence)} of all samples are of that class."
+    )
+
+
+def _of_100(proportion: float) -> str:
+    """An estimate is never rounded up to a certainty."""
+    return (
+        f"{min(round(1000 * proportion), 999)} of 1,000"
+        if proportion > 0.99
+        else f"{100 * proportion:.0f} of 100"
+    )
+
+
+def _proportion(value: float) -> str:
+    return f"{100 * value:.2g}%" if 1e-6 <= value < 0.01 else f"{value:.1%}"
 
 
 def _roc_curve(fit: Fit) -> tuple[list[float], list[float]]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,14 +11,17 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core import inputs
-from rqda_torch._core.caveats import prior_caveats
+from rqda_torch._core.caveats import decision_caveats
+from rqda_torch._core.decisions.targets import dormant_targets, with_operating_point
 from rqda_torch._core.devices import float64_device, is_recording, no_autocast, plain_tensors
+from rqda_torch._core.error_estimators import is_possible
 from rqda_torch._core.fit import Fit
 from rqda_torch._core.fitting import pipeline
 from rqda_torch._core.fitting.memory import require_memory
 from rqda_torch._core.labelled import Labelled
 from rqda_torch._core.notices import warn
-from rqda_torch._core.scorer import Scorer
+from rqda_torch._core.operating_point import OperatingPoint, class_priors
+from rqda_torch._core.scorer import NEVER, Scorer
 from rqda_torch._core.settings import Settings
 from rqda_torch._core.storage.module import FitModule
 from rqda_torch.statistics import ClassStatistics
@@ -112,15 +116,18 @@ class QuadraticHead(FitModule):
             statistics = ClassStatistics(*sizes, sample_size=statistics.sample_size, device=device).merge(
                 statistics
             )
-        self._install(pipeline.fit(statistics, Settings.of(self)))
+        self._install(pipeline.fit(statistics, Settings.of(self), self._operating_point))
         return self
 
     def set_priors(self, priors: Any) -> Self:
         """Move the operating point without a refit. The priors also hold for later fits.
 
+        Costs and targets stay. With costs, the priors become the prevalence that they are multiplied by.
+        The targets of a class that is ruled out wait for other priors.
+
         Args:
-            priors: "uniform", "empirical", or one weight per class, as a sequence or by label. A class with
-                a weight of 0 is never predicted.
+            priors: "uniform", "empirical", or one weight per class, as a sequence or by label. A weight of
+                0 rules a class out: of predictions, prediction sets, the prevalence and the estimates.
 
         Returns:
             This head.
@@ -129,15 +136,11 @@ class QuadraticHead(FitModule):
             ValueError: The weights do not suit the classes.
         """
         priors = inputs.as_priors(priors, self.num_classes)
-        if (fit := self._fit) is not None:
-            with plain_tensors():
-                settings = replace(fit.settings, priors=priors)
-                weights = pipeline.class_priors(priors, fit.counts)
-                biases = fit.error_estimator.biases(weights)
-                fit = replace(fit, settings=settings, priors=weights, biases=biases)
-                for caveat in prior_caveats(fit):
-                    warn(caveat)
-                self._install(fit)
+        point, fit = self._operating_point, self._fit
+        self._operate(
+            point if point.costs is None else replace(point, prevalence=priors),
+            fit and replace(fit, settings=replace(fit.settings, priors=priors)),
+        )
         self.priors = priors
         return self
 
@@ -176,11 +179,13 @@ class QuadraticHead(FitModule):
             raise ValueError(f"cannot predict row {row}: its features are NaN, infinite or too large")
         return labels
 
-    def predict_proba(self, features: Any) -> Tensor:
-        """Give class probabilities under the head's priors.
+    def predict_proba(self, features: Any, priors: Any = None) -> Tensor:
+        """Give class probabilities. By default they lean as the head decides, with its costs and targets.
 
         Args:
             features: `(..., in_features)`, as a tensor, an array or nested lists.
+            priors: As for `set_priors`. They give the calibrated probabilities where the classes are that
+                common, without costs or targets. The head stays as it is.
 
         Returns:
             Probabilities, `(..., num_classes)`.
@@ -189,10 +194,19 @@ class QuadraticHead(FitModule):
             NotFittedError: The head has not been fitted or loaded.
             ValueError: The rows have another width.
         """
-        return self(features).softmax(-1)
+        if priors is None:
+            return self(features).softmax(-1)
+        fit = self._fitted()
+        weights = class_priors(inputs.as_priors(priors, self.num_classes), fit.counts)
+        biases, possible = fit.error_estimator.biases(weights), is_possible(weights.log())
+        return self._score(
+            features, partial(Scorer.logits_under, biases=biases.where(possible, NEVER))
+        ).softmax(-1)
 
     def decision_function(self, features: Any) -> Tensor:
         """Give the paper's discriminant W, which is proportional to the log odds of label 0.
+
+        Its sign is opposite to scikit-learn's. For `roc_auc_score`, use `predict_proba(features)[:, 1]`.
 
         Args:
             features: `(..., in_features)`, as a tensor, an array or nested lists.
@@ -247,6 +261,18 @@ class QuadraticHead(FitModule):
         if self.num_classes != 2:
             hidden.add("theta")
         return [name for name in super().__dir__() if name not in hidden]
+
+    @plain_tensors()
+    def _operate(self, point: OperatingPoint, fit: Fit | None) -> None:
+        """Make `point` the operating point, and `fit` current with it. A warning comes before any change."""
+        if fit is not None:
+            fit = with_operating_point(fit, point)
+            added = [target for target in point.targets if target not in self._operating_point.targets]
+            labels = range(self.num_classes)
+            for caveat in [*dormant_targets(fit, added, labels), *decision_caveats(fit, labels)]:
+                warn(caveat)
+            self._install(fit)
+        self._operating_point = point
 
     def _labelled(
         self, features: Any, labels: Any, sample_weight: Any, groups: Any, settings: Settings

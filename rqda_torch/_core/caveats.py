@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from rqda_torch import exceptions
+from rqda_torch._core.decisions.targets import target_caveats
 from rqda_torch._core.error_estimators import HeldOutEstimator
 from rqda_torch._core.fit import Fit, Source
 
@@ -15,9 +16,9 @@ def _among(fit: Fit, names: Sequence[object], chosen: Tensor) -> list[object]:
     return [names[label] for label in fit.labels[chosen].tolist()]
 
 
-def fit_caveats(fit: Fit, names: Sequence[object]) -> list[exceptions.FitWarning]:
+def fit_caveats(fit: Fit, names: Sequence[object]) -> list[exceptions.RQDAWarning]:
     """Those about the training rows, and then those about the estimate."""
-    caveats: list[exceptions.FitWarning] = []
+    caveats: list[exceptions.RQDAWarning] = []
     if absent := [names[label] for label in (fit.counts == 0).nonzero()[:, 0].tolist()]:
         caveats.append(exceptions.EmptyClassWarning(absent))
     if lone := _among(fit, names, fit.effective_sizes <= 1):
@@ -28,17 +29,18 @@ def fit_caveats(fit: Fit, names: Sequence[object]) -> list[exceptions.FitWarning
     return caveats + estimate_caveats(fit, names)
 
 
-def prior_caveats(fit: Fit) -> list[exceptions.FitWarning]:
-    """A warning if the priors have ruled out so many classes that the out-of-fold scores no longer serve."""
+def decision_caveats(fit: Fit, names: Sequence[object]) -> list[exceptions.RQDAWarning]:
+    """Those that depend on the operating point: targets that are missed, and classes that are ruled out."""
+    caveats = target_caveats(fit, names)
     if not isinstance(estimator := fit.error_estimator, HeldOutEstimator) or fit.is_possible.all():
-        return []
+        return caveats
     undecided = float(fit.priors @ estimator.undecided(fit.biases))
     chance = (fit.priors.square() / estimator.rows.clamp(min=1)).sum().sqrt()  # Two standard errors, at most.
-    return [exceptions.RefitNeededWarning(undecided=undecided)] if undecided > chance else []
+    return [*caveats, exceptions.RefitNeededWarning(undecided=undecided)] if undecided > chance else caveats
 
 
-def estimate_caveats(fit: Fit, names: Sequence[object]) -> list[exceptions.FitWarning]:
-    caveats: list[exceptions.FitWarning] = []
+def estimate_caveats(fit: Fit, names: Sequence[object]) -> list[exceptions.RQDAWarning]:
+    caveats: list[exceptions.RQDAWarning] = []
     if fit.inverse_temperature == 0:
         caveats.append(exceptions.NoSignalWarning())
     if fit.source == Source.LEARNT:
@@ -51,4 +53,4 @@ def estimate_caveats(fit: Fit, names: Sequence[object]) -> list[exceptions.FitWa
         caveats.append(exceptions.UncalibratedClassWarning(unseen))
     if estimator.doubt.min() > 0.1:
         caveats.append(exceptions.FewRowsWarning())
-    return caveats + prior_caveats(fit)
+    return caveats + decision_caveats(fit, names)

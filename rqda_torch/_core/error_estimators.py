@@ -144,11 +144,11 @@ class HeldOutEstimator:
             return torch.full_like(biases, torch.nan)
         if not self.logits.any():
             return _errors_of_constant(biases)
-        errors = sum_by(self.weights * self._mistakes(biases), self.targets, len(biases)).clamp(0, 1)
+        errors = sum_by(self.weights * self.mistakes(biases), self.targets, len(biases)).clamp(0, 1)
         errors = errors.lerp(1 - (biases - self.offsets).softmax(0), self.doubt)
         return errors.masked_fill(self.rows == 0, torch.nan)
 
-    def _mistakes(self, biases: Tensor) -> Tensor:
+    def mistakes(self, biases: Tensor) -> Tensor:
         """`(N,)`: how far each sample counts as a mistake, from 0 to 1.
 
         Counting is noisy in a small class, so the margins are smoothed by a normal kernel, after being
@@ -238,9 +238,9 @@ class Determinants:
         return self.offsets + priors.log()
 
 
-def wilson_interval(recall: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Wilson's 95% interval for proportions `recall` measured on `rows` rows."""
-    prior = Z_95**2 / rows
+def wilson_interval(recall: Tensor, rows: Tensor, z: float = Z_95) -> tuple[Tensor, Tensor]:
+    """Wilson's interval of ±`z` standard errors, for proportions `recall` measured on `rows` rows."""
+    prior = z**2 / rows
     centre = (recall + prior / 2) / (1 + prior)
     half = (prior * recall * (1 - recall) + prior**2 / 4).sqrt() / (1 + prior)
     return (centre - half).clamp(min=0).minimum(recall), (centre + half).clamp(max=1).maximum(recall)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.error_estimators import Determinants, GaussianEstimator, HeldOutEstimator, is_possible
+from rqda_torch._core.operating_point import OperatingPoint
 from rqda_torch._core.settings import Settings
 
 _FALSE_ALARM_RATE = 0.01
@@ -105,8 +106,8 @@ class Fit:
     pooling: Tensor  # (), in the paper's units
     inverse_temperature: Tensor  # ()
     tau: Tensor  # (): logit_0 - logit_1 = τ W
-    priors: Tensor  # (K,)
-    biases: Tensor  # (K,)
+    priors: Tensor  # (K,): those that decide, with the costs in them
+    biases: Tensor  # (K,): those of the priors, moved for the targets
     distance_offsets: Tensor  # (K,): the biases in units of distance, as the training rows set them
     candidates: Tensor  # (C, 4): κ, γ₀, loss, estimated error
     effective_sizes: Tensor  # (K,): the effective number of independent rows
@@ -114,6 +115,7 @@ class Fit:
     rank: Tensor  # (), int64: the directions that a class keeps, or 0 for all
     source: Tensor  # (), int64: a `Source`
     ood: OODScores
+    operating_point: OperatingPoint
     has_own_settings: bool = True  # False if it was saved before format 4. They are then partly guessed.
 
     @property

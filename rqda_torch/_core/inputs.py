@@ -10,6 +10,11 @@ from torch import Tensor
 
 Array = Tensor | np.ndarray
 
+_HINTS = {
+    "labels": "; rqda_torch.sklearn.ImprovedRQDAClassifier takes string labels",
+    "sample_weight": "; pass ids as groups=",
+}
+
 
 def as_array(data: Any, name: str) -> Array:
     """`data` as a real tensor or array. An existing one, which may be memory-mapped, is not copied."""
@@ -32,8 +37,7 @@ def as_array(data: Any, name: str) -> Array:
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
-        hint = "; rqda_torch.sklearn.ImprovedRQDAClassifier takes string labels" if name == "labels" else ""
-        raise TypeError(f"{name} must be real numbers, not {array.dtype}{hint}")
+        raise TypeError(f"{name} must be real numbers, not {array.dtype}{_HINTS.get(name, '')}")
     return array
 
 
@@ -66,30 +70,32 @@ def as_integer(value: Any, name: str, least: int) -> int:
     return operator.index(value)
 
 
-def in_class_order(priors: Mapping[Any, Any], classes: Sequence[Any]) -> list[Any]:
+def in_class_order(priors: Mapping[Any, Any], classes: Sequence[Any], name: str = "priors") -> list[Any]:
     """The values of `priors`, which must name each of `classes` and nothing else."""
-    known = set(classes)
+    known, s = set(classes), "" if name == "priors" else "s"
     if unknown := [key for key in priors if key not in known]:
-        raise ValueError(f"priors name {unknown[:10]}, which are not among the classes {list(classes[:20])}")
-    if missing := [name for name in classes if name not in priors]:
-        raise ValueError(f"priors need a weight for every class, but lack {missing[:10]}")
-    return [priors[name] for name in classes]
+        raise ValueError(
+            f"{name} name{s} {unknown[:10]}, which are not among the classes {list(classes[:20])}"
+        )
+    if missing := [key for key in classes if key not in priors]:
+        raise ValueError(f"{name} need{s} a weight for every class, but lack{s} {missing[:10]}")
+    return [priors[key] for key in classes]
 
 
 def as_ignore_index(value: Any) -> int | None:
     return None if value is None else as_integer(value, "ignore_index", -(2**53))
 
 
-def as_priors(priors: Any, num_classes: int) -> str | tuple[float, ...]:
-    expected = f'priors must be "uniform", "empirical" or {num_classes} positive weights, one per class'
+def as_priors(priors: Any, num_classes: int, name: str = "priors") -> str | tuple[float, ...]:
+    expected = f'{name} must be "uniform", "empirical" or {num_classes} positive weights, one per class'
     expected += " (some may be 0)"
     if isinstance(priors, str):
         if priors not in ("uniform", "empirical"):
             raise ValueError(f"{expected}, not {priors!r}")
         return priors
     if isinstance(priors, Mapping):
-        priors = in_class_order(priors, range(num_classes))
-    weights = to_tensor(as_array(priors, "priors"), torch.float64, torch.device("cpu"))
+        priors = in_class_order(priors, range(num_classes), name)
+    weights = to_tensor(as_array(priors, name), torch.float64, torch.device("cpu"))
     if weights.shape != (num_classes,) or not (((weights >= 0) & weights.isfinite()).all() and weights.any()):
         raise ValueError(f"{expected}, not {weights.tolist()}")
     return tuple(weights.tolist())

@@ -46,7 +46,7 @@ def naming_classes(names: Sequence[object], row: str = "row") -> AbstractContext
     return _handling(rename)
 
 
-def muting(category: type[RQDAWarning] = RQDAWarning) -> AbstractContextManager[None]:
+def muting(category: type | tuple[type, ...] = RQDAWarning) -> AbstractContextManager[None]:
     """Inside the block, warnings of that category are dropped."""
     return _handling(lambda warning: None if isinstance(warning, category) else warning)
 

@@ -55,6 +55,21 @@ def roc(report: dict[str, Any], curve: tuple[list[float], list[float]], ax: "Axe
     return ax
 
 
+def precision_recall(
+    row: dict[str, Any], curve: tuple[list[float], list[float]], ax: "Axes | None"
+) -> "Axes":
+    ax = _axes(ax)
+    ax.plot(curve[1], curve[0], label=f"estimated, AP {row['average_precision']:.3f}")
+    ax.axhline(
+        row["prevalence"], linestyle=":", color="grey", label=f"prevalence, {100 * row['prevalence']:.3g}%"
+    )
+    ax.plot(row["recall"], row["precision"], "k*", markersize=14, label="operating point")
+    ax.set(xlabel="recall", ylabel="precision", xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
+    ax.set_title(f"Precision and recall of class {row['name']}", parse_math=False)
+    ax.legend()
+    return ax
+
+
 def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax

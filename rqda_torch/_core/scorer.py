@@ -79,6 +79,12 @@ class Scorer:
     def logits(self, rows: Tensor) -> Tensor:
         return self._logits_of(self.distances(rows))
 
+    def logits_under(self, rows: Tensor, biases: Tensor) -> Tensor:
+        """The logits with other `biases` `(K,)` than the fit's."""
+        return self._by_label(
+            biases.to(rows.dtype).to(rows.device) - self.inverse_temperature * self.distances(rows)
+        )
+
     def nearest(self, rows: Tensor) -> Tensor:
         return self.distances(rows).amin(1)
 
@@ -92,6 +98,9 @@ class Scorer:
         if self.possible is not None:  # A log prior is finite, and a far enough sample would outweigh it.
             best = torch.where(self.possible, logits, NEVER).amax(1, keepdim=True)
             logits = torch.where(self.possible, logits, logits.minimum(best - _RULED_OUT - 1e-6 * best.abs()))
+        return self._by_label(logits)
+
+    def _by_label(self, logits: Tensor) -> Tensor:
         if self.present is None:
             return logits
         return torch.where(self.present, logits.index_select(1, self.positions), NEVER)

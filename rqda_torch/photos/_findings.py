@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.decisions.held_out import rank_label_issues
+from rqda_torch._core.operating_point import OperatingPoint
 from rqda_torch._data.layout import Item
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.photos import _folds as neighbours
@@ -41,7 +42,9 @@ class Findings:
 
 def suspects(head: ImprovedRQDAHead, logits: Tensor, labels: Tensor) -> list[Suspect]:
     """The rows of `head.find_label_issues`, from the head's held-out `logits`, which are costly to repeat."""
-    by_size = copy.deepcopy(head).set_priors([entry.effective_rows for entry in head.report().classes])
+    by_size = copy.deepcopy(head)
+    by_size.operating_point = OperatingPoint()
+    by_size.set_priors([entry.effective_rows for entry in head.report().classes])
     anywhere = logits.new_zeros(head.in_features)  # Priors move the logits of all rows alike.
     logits = logits + (by_size(anywhere) - head(anywhere)).cpu()
     probabilities = logits.softmax(1)

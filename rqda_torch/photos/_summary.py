@@ -14,7 +14,7 @@ from rqda_torch._data.camera import ALL_KINDS
 from rqda_torch._data.files import counted
 from rqda_torch._data.layout import Item, groups_of
 from rqda_torch._data.preprocessing import LARGEST_SIZE
-from rqda_torch.exceptions import EstimateGapWarning, ImageSizeWarning, RQDAWarning
+from rqda_torch.exceptions import EstimateGapWarning, FitWarning, ImageSizeWarning, RQDAWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.photos._camera_step import Robustness
 from rqda_torch.photos._predictions import Predictions
@@ -75,7 +75,7 @@ def as_text(report: FitReport, measurements: Sequence[Measurement], robustness: 
     """The errors, and a table of the recalls."""
     lines = headlines(report, measurements)
     lines.append("An error is the share of mistakes, with every class counting the same.")
-    lines += [*camera_sentences(report, robustness), ""]
+    lines += [*camera_sentences(report, robustness), *report.operating_point, ""]
     heading, *table = recall_table(report, measurements)
     if len(table) > _MOST_CLASSES:
         lines.append(
@@ -126,7 +126,7 @@ def cautions(report: FitReport, measurements: Sequence[Measurement]) -> list[RQD
     """The reasons to doubt the errors, with the head's warnings put in terms of images."""
     return [
         *disagreements(report, measurements),
-        *(replace(warning, row="image") for warning in report.warnings),
+        *(replace(each, row="image") if isinstance(each, FitWarning) else each for each in report.warnings),
     ]
 
 

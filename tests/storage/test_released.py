@@ -317,3 +317,22 @@ def test_a_head_of_format_3_gives_its_out_of_fold_logits_in_a_default_head(name)
     head = ImprovedRQDAHead(saved["rows"].shape[1])
     head.load_state_dict(saved["state_dict"])
     assert_close(head.held_out_logits(saved["rows"], saved["labels"]), saved["held_out_logits"], 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::rqda_torch.exceptions.RecallWarning")
+def test_the_recall_target_of_a_head_of_format_3_is_inferred_and_stays():
+    saved = torch.load(FORMAT_3 / "head_recall_target.pt", weights_only=True)
+    rows, labels, head = saved["rows"], saved["labels"], ImprovedRQDAHead(saved["rows"].shape[1])
+    head.load_state_dict(saved["state_dict"])
+    (target,) = head.operating_point.targets
+
+    def misses():
+        return int(
+            (head.held_out_logits(rows, labels).argmax(1)[labels == target.label] != target.label).sum()
+        )
+
+    before, priors = misses(), [1e-3 if label == target.label else 1 for label in range(head.num_classes)]
+    head.set_priors(priors)
+    assert misses() == before
+    head.clear_targets()
+    assert misses() > before

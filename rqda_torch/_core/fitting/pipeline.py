@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.caveats import fit_caveats
-from rqda_torch._core.error_estimators import LEAST_PRIOR, HeldOutEstimator, is_possible
+from rqda_torch._core.decisions.targets import with_operating_point
+from rqda_torch._core.error_estimators import HeldOutEstimator, is_possible
 from rqda_torch._core.fit import Dependence, Fit, OODScores, Source
 from rqda_torch._core.fitting.covariance.pooled import PooledBasis, pooled_basis
 from rqda_torch._core.fitting.dependence import blocks, synthetic
@@ -17,6 +18,7 @@ from rqda_torch._core.fitting.selection import search
 from rqda_torch._core.fitting.training_set import TrainingSet
 from rqda_torch._core.fitting.tuning import Tuning, build_rule
 from rqda_torch._core.notices import warn
+from rqda_torch._core.operating_point import OperatingPoint, decision_priors
 from rqda_torch._core.progress import timed_fit
 from rqda_torch._core.settings import Settings
 from rqda_torch.exceptions import IgnoredGroupsWarning
@@ -28,32 +30,21 @@ _NOTICEABLE = 0.01  # Added to a doubled estimate, since one near 0 doubles by c
 
 
 @timed_fit()
-def fit(statistics: ClassStatistics, settings: Settings) -> Fit:
+def fit(statistics: ClassStatistics, settings: Settings, point: OperatingPoint) -> Fit:
     """The fit of the estimator that `settings` name. It warns of all that makes its estimates doubtful."""
     counts, data = statistics.counts, TrainingSet.of(statistics.summary())
     _check_classes(data)
     require_memory(data.classes.sizes, data.width, settings, counts.device)
-    priors = class_priors(settings.priors, counts)
+    priors = decision_priors(point, settings.priors, counts)
     if settings.estimator == "loo":
         basis, tuning, dependence = _fit_held_out(data, settings)
         tuning = with_possible_rivals(basis, tuning, is_possible(priors.log()))
     else:
         (basis, tuning), dependence = _fit_gaussian(data, settings, priors), Dependence.none(priors)
-    result = _assemble(basis, tuning, settings, counts, priors, dependence)
+    result = with_operating_point(_assemble(basis, tuning, settings, counts, priors, dependence), point)
     for caveat in fit_caveats(result, range(len(counts))):
         warn(caveat)
     return result
-
-
-def class_priors(priors: str | tuple[float, ...], counts: Tensor) -> Tensor:
-    """The priors of the classes that have rows, summing to 1."""
-    if isinstance(priors, str):
-        weights = counts if priors == "empirical" else torch.ones_like(counts)
-    else:
-        weights = counts.new_tensor(priors)
-    if not (weights := weights[counts > 0]).any():
-        raise ValueError("the priors are 0 for every class that has rows")
-    return (weights / weights.sum()).clamp(min=LEAST_PRIOR)
 
 
 def loo_basis(data: TrainingSet, settings: Settings) -> PooledBasis:
@@ -172,6 +163,7 @@ def _assemble(
         rank=torch.tensor(tuning.rank or 0, device=device),
         source=torch.tensor(Source.TRAINING.value, device=device),
         ood=tuning.ood or OODScores.none(counts),
+        operating_point=OperatingPoint(),
     )
 
 

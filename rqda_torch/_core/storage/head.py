@@ -9,8 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rqda_torch._core.decisions.targets import with_inferred_targets
 from rqda_torch._core.error_estimators import Determinants, GaussianEstimator, HeldOutEstimator
 from rqda_torch._core.fit import Dependence, Fit, OODScores, Rule
+from rqda_torch._core.operating_point import from_dict
 from rqda_torch._core.settings import Settings
 
 # For each part of a fit: the name of a saved entry, and the field that it fills.
@@ -98,15 +100,18 @@ def read_fit(entries: Mapping[str, Tensor]) -> Fit:
     error_estimator, names = _ERROR_ESTIMATORS[settings.estimator]
     columns = zip(_DEPENDENCE.items(), entries["related"].T, strict=True)
     parts = fields(names) | ({"searched": vectors["searched"]} if settings.estimator == "loo" else {})
-    return Fit(
+    point = description.get("operating_point", {})
+    fit = Fit(
         settings,
         Rule(**fields(_RULE)),
         error_estimator(**parts),
         dependence=Dependence(**{field: column.to(dtype) for (field, dtype), column in columns}),
         ood=OODScores(**fields(_OOD)),
         has_own_settings=description["has_own_settings"],
+        operating_point=from_dict(point, len(entries["counts"])),
         **fields(_FIT),
     )
+    return fit if point else with_inferred_targets(fit)
 
 
 def _describe(fit: Fit) -> Tensor:
@@ -117,7 +122,8 @@ def _describe(fit: Fit) -> Tensor:
     """
     vectors = {name: getattr(fit.ood, field) for name, field in _OOD.items()}
     vectors["searched"] = getattr(fit.error_estimator, "searched", fit.biases[:0])
-    return _pack({"settings": asdict(fit.settings), "has_own_settings": fit.has_own_settings}, vectors)
+    description = {"settings": asdict(fit.settings), "operating_point": asdict(fit.operating_point)}
+    return _pack(description | {"has_own_settings": fit.has_own_settings}, vectors)
 
 
 def describe_older(guessed: Settings) -> Tensor:

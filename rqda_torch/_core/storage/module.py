@@ -11,6 +11,7 @@ from rqda_torch._core.decisions.held_out import HeldOutScores
 from rqda_torch._core.decisions.prediction_sets import PredictionSets
 from rqda_torch._core.devices import float64_device, plain_tensors
 from rqda_torch._core.fit import Fit
+from rqda_torch._core.operating_point import OperatingPoint, from_dict
 from rqda_torch._core.scorer import Scorer
 from rqda_torch._core.settings import Settings
 from rqda_torch._core.storage.envelope import (
@@ -39,6 +40,7 @@ class FitModule(nn.Module):
     # A head with these settings, the defaults or those that it was last given by a saved fit, takes on the
     # settings of a fit that it loads.
     _replaceable = Settings()
+    _operating_point = OperatingPoint()  # That of the fit; or, until there is one, that of the first.
 
     def __init__(self, in_features: int, num_classes: int) -> None:
         super().__init__()
@@ -74,6 +76,8 @@ class FitModule(nn.Module):
             scorers[torch.float64] = Scorer(fit, torch.float64, exact)
             sets = PredictionSets(HeldOutScores.of(fit)) if fit.is_cross_validated else None
         self._fit, self._scorers, self._sets = fit, scorers, sets
+        if fit is not None:
+            self._operating_point = fit.operating_point
         self._entries: dict[str, Tensor] | None = None
 
     def _take_settings(self, settings: Settings) -> None:
@@ -191,11 +195,13 @@ class FitModule(nn.Module):
         """Pickles carry the versioned state. The device goes as a tensor, so that `map_location` applies."""
         marker = torch.empty(0, device=self._device)
         own = {"_device": marker, "_fit": self._sealed(), "_scorers": {}, "_sets": None, "_entries": None}
+        own["_operating_point"] = asdict(self._operating_point)
         children = {name: child for name, child in self._modules.items() if name != "saved"}
         return super().__getstate__() | outlive_spawn(own) | {"_modules": children}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "_device": state["_device"].device})
+        self._operating_point = from_dict(state.get("_operating_point", {}), self.num_classes)
         self._install(self._open(SealedState(state["_fit"], "head")))
         self._open_inbox()
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.batching import per_array, sum_by
+from rqda_torch._core.decisions.targets import with_operating_point
 from rqda_torch._core.error_estimators import FEW_ROWS, HeldOutEstimator, balanced_size
 from rqda_torch._core.fit import Fit, OODScores, Source
 from rqda_torch._core.fitting.calibration.newton import Objective
@@ -36,15 +37,15 @@ def recalibrate(fit: Fit, distances: Tensor, targets: Tensor, weights: Tensor, g
     # Samples that the backbone has learnt are too near their classes, and a few others give too low a
     # threshold. Either mistake lowers it, so the higher of the two is kept.
     ood = OODScores.of(distances.amin(1), weights, fit.counts[fit.labels][targets], len(targets))
-    return replace(
+    fit = replace(
         fit,
         ood=fit.ood if (fit.ood.threshold > ood.threshold).any() else ood,
         error_estimator=error_estimator,
         inverse_temperature=inverse_temperature,
         tau=torch.where(inverse_temperature > 0, 2 * inverse_temperature, 1),
-        biases=error_estimator.biases(fit.priors),
         source=torch.full_like(fit.source, Source.CALIBRATION.value),
     )
+    return with_operating_point(fit, fit.operating_point)
 
 
 def _temperature_and_biases(
