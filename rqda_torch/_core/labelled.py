@@ -11,10 +11,17 @@ import torch
 from torch import Tensor
 
 from rqda_torch._core.inputs import Array, as_array, check_width, to_tensor
+from rqda_torch._core.notices import warn
+from rqda_torch.exceptions import InputWarning
 
 # Copies of chunks wait in the statistics. Above 32 MB, glibc gives their memory back when they are freed.
 _CHUNK_VALUES = 10**7
 _LARGEST_VALUE = 1e100  # Sums of squares of larger values could overflow float64.
+_FEWEST_IDS, _MOST_UNEVEN = 10, 10
+_IDS_AS_WEIGHTS = (
+    "sample_weight holds many different whole numbers, as ids do, and each sample counts that many times. If "
+    "they say which samples belong together, pass them as groups=. If they are weights, pass them as floats"
+)
 
 
 @dataclass(frozen=True)
@@ -45,14 +52,13 @@ class Labelled:
         values, ignored = as_labels(labels, shape, num_classes, ignore_index, device)
         weights = torch.ones(len(rows), dtype=torch.float64, device=device)
         if sample_weight is not None:
-            weights = to_tensor(
-                _per_row(as_array(sample_weight, "sample_weight"), "sample_weight", shape),
-                torch.float64,
-                device,
-            )
+            given = _per_row(as_array(sample_weight, "sample_weight"), "sample_weight", shape)
+            weights = to_tensor(given, torch.float64, device)
             _require(
                 (weights >= 0) & weights.isfinite(), weights, "sample_weight must be finite and not negative"
             )
+            if groups is None and not _is_float(given) and _look_like_ids(weights, values):
+                warn(InputWarning(_IDS_AS_WEIGHTS, ["sample_weight"]))
         ids = None if groups is None else _as_groups(groups, shape).to(device)
         return cls(rows, values, weights.masked_fill(ignored, 0), ids, ignored)
 
@@ -62,10 +68,7 @@ class Labelled:
 
     def chunks(self) -> Iterator[tuple[slice, Tensor]]:
         """Slices of the rows: in float32 where that loses nothing, else in float64."""
-        is_float = (
-            self.rows.is_floating_point() if isinstance(self.rows, Tensor) else self.rows.dtype.kind == "f"
-        )
-        dtype = torch.float32 if is_float and self.rows.dtype.itemsize <= 4 else torch.float64
+        dtype = torch.float32 if _is_float(self.rows) and self.rows.dtype.itemsize <= 4 else torch.float64
         step = max(1, _CHUNK_VALUES // self.rows.shape[1])
         for start in range(0, len(self.rows), step):
             span = slice(start, start + step)
@@ -113,6 +116,19 @@ def as_labels(
         f"labels must be ignore_index, or in the range 0 to {num_classes - 1} (num_classes - 1)",
     )
     return values.long(), ignored
+
+
+def _is_float(array: Array) -> bool:
+    return array.is_floating_point() if isinstance(array, Tensor) else array.dtype.kind == "f"
+
+
+def _look_like_ids(weights: Tensor, labels: Tensor) -> bool:
+    """Ids repeat, about evenly. Counts are mostly small, and class weights take one value in a class."""
+    values, uses = weights.unique(return_counts=True)
+    has_many = len(values) >= max(_FEWEST_IDS, len(labels.unique()) + 1)
+    return (
+        has_many and len(values) < len(weights) and bool(uses.max() <= _MOST_UNEVEN * uses.double().median())
+    )
 
 
 def _as_rows(array: Array, in_features: int, label_shape: tuple[int, ...]) -> tuple[Array, tuple[int, ...]]:
