@@ -14,6 +14,7 @@ from rqda_torch._core.decisions.drift import Drift
 from rqda_torch._core.decisions.prevalence import Prevalence
 from rqda_torch._core.inputs import in_class_order
 from rqda_torch._core.notices import naming_classes
+from rqda_torch._core.operating_point import OperatingPoint, relabelled, with_options
 from rqda_torch._core.settings import SETTING_NAMES
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.report import FitReport
@@ -26,7 +27,8 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
     """Improved regularized QDA, for any labels and for data frames.
 
     The parameters are the settings of `ImprovedRQDAHead`, and the `device` to fit on. A list of priors
-    follows the order of `classes_`, and a mapping is by label.
+    follows the order of `classes_`, and a mapping is by label. So do `costs` and `prevalence`, which are as
+    for the head's `set_costs`. `min_recall` and `min_precision` are targets by label, as `{"crack": 0.95}`.
 
     Attributes:
         classes_: The sorted labels.
@@ -38,9 +40,15 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
     # For classifiers that were pickled without them.
     max_rank: int | str | None = "auto"
     detect_related: bool = True
+    costs: Any = None
+    prevalence: Any = None
+    min_recall: Mapping[Any, float] | None = None
+    min_precision: Mapping[Any, float] | None = None
+    _asked = OperatingPoint()  # By those parameters. A user may have set more on `head_`.
 
     classes_: np.ndarray
     statistics_: ClassStatistics
+    _head: ImprovedRQDAHead
 
     def __init__(
         self,
@@ -52,6 +60,10 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
         max_rank: int | str | None = "auto",
         device: str = "cpu",
         detect_related: bool = True,
+        costs: Any = None,
+        prevalence: Any = None,
+        min_recall: Mapping[Any, float] | None = None,
+        min_precision: Mapping[Any, float] | None = None,
     ) -> None:
         self.estimator = estimator
         self.gamma = gamma
@@ -60,6 +72,10 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
         self.max_rank = max_rank
         self.device = device
         self.detect_related = detect_related
+        self.costs = costs
+        self.prevalence = prevalence
+        self.min_recall = min_recall
+        self.min_precision = min_precision
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit from scratch. A failed fit changes nothing.
@@ -107,15 +123,18 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
     def head_(self) -> ImprovedRQDAHead:
         """The fitted head. After `partial_fit`, reading it runs the fit."""
         check_is_fitted(self)
-        return self._head if self._head.is_fitted else self._head.fit_statistics(self.statistics_)
+        return self._head if self._head.is_fitted else self._fit_head()
 
     @property
     def estimated_error_(self) -> float:
         """The head's estimate of its error, weighted by the priors."""
         return self.head_.estimated_error
 
-    def report(self) -> FitReport:
+    def report(self, *, prevalence: Any = None) -> FitReport:
         """Describe the fit.
+
+        Args:
+            prevalence: How common each class is, for the precision and the expected cost; given like priors.
 
         Returns:
             The head's report, with `classes_` as the names.
@@ -123,7 +142,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
         Raises:
             sklearn.exceptions.NotFittedError: The classifier has not been fitted.
         """
-        return self.head_.report(self.classes_.tolist())
+        return self.head_.report(self.classes_.tolist(), prevalence=self._ordered(prevalence, "prevalence"))
 
     def predict(self, X: Any) -> np.ndarray:
         """Classify rows.
@@ -141,11 +160,12 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
         best = self._logits(X).argmax(1).numpy()
         return self.classes_[best]
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Give class probabilities under the priors.
+    def predict_proba(self, X: Any, priors: Any = None) -> np.ndarray:
+        """Give class probabilities. By default they lean as the classifier decides, with costs and targets.
 
         Args:
             X: `(n, p)`, an array or a data frame.
+            priors: They give the calibrated probabilities where the classes are that common.
 
         Returns:
             `(n, classes)`, in the order of `classes_`.
@@ -154,7 +174,7 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
             sklearn.exceptions.NotFittedError: The classifier has not been fitted.
             ValueError: The rows have other columns, or are not finite.
         """
-        return self._logits(X).softmax(1).numpy()
+        return self.head_.predict_proba(self._rows(X), self._ordered(priors)).cpu().numpy()
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """Give the logarithms of `predict_proba`.
@@ -281,9 +301,18 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
             raise ValueError(f"y has labels that are not in classes: {sorted(unknown)}{advice}")
         return np.searchsorted(self.classes_, y)
 
-    def _ordered_priors(self) -> Any:
-        is_mapping = isinstance(self.priors, Mapping)
-        return in_class_order(self.priors, self.classes_.tolist()) if is_mapping else self.priors
+    def _ordered(self, weights: Any, name: str = "priors") -> Any:
+        return (
+            in_class_order(weights, self.classes_.tolist(), name) if isinstance(weights, Mapping) else weights
+        )
+
+    def _operating_point(self, earlier: OperatingPoint) -> OperatingPoint:
+        options = self.costs, self.prevalence, self.min_recall, self.min_precision
+        return with_options(earlier, self.classes_.tolist(), *options)
+
+    def _fit_head(self) -> ImprovedRQDAHead:
+        with naming_classes(self.classes_.tolist()):
+            return self._head.fit_statistics(self.statistics_)
 
     def _add_classes(self, classes: np.ndarray) -> None:
         if missing := set(self.classes_.tolist()) - set(classes.tolist()):
@@ -318,11 +347,18 @@ class ImprovedRQDAClassifier(ClassifierMixin, BaseEstimator):
                 self._add_classes(np.unique(classes))
             labels = self._labels(y, ". To add them, pass all the classes as classes=")
             settings = {name: getattr(self, name) for name in SETTING_NAMES if hasattr(self, name)}
-            settings["priors"] = self._ordered_priors()
+            settings["priors"] = self._ordered(self.priors)
+            earlier = OperatingPoint()
+            if not first and self._head.operating_point != self._asked:
+                earlier = relabelled(
+                    self._head.operating_point, before["classes_"].tolist(), self.classes_.tolist()
+                )
             self._head = ImprovedRQDAHead(X.shape[1], len(self.classes_), **settings).to(self.device)
+            self._asked = self._operating_point(OperatingPoint())
+            self._head.operating_point = self._operating_point(earlier)
             self.statistics_.update(X, labels, sample_weight, groups=groups)
             if not incremental:
-                self._head.fit_statistics(self.statistics_)
+                self._fit_head()
         except BaseException:
             self.__dict__ = before
             raise
