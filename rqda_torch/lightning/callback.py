@@ -1,6 +1,7 @@
 """The callback that keeps a head fitted to its backbone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -9,6 +10,8 @@ from typing_extensions import override
 
 from rqda_torch._core.base import QuadraticHead
 from rqda_torch._core.inputs import as_ignore_index, as_integer
+from rqda_torch._core.operating_point import with_options
+from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._refit import batches, lookup, matching, strategy, weights
 from rqda_torch.lightning._refit.recipe import Recipe
 
@@ -33,7 +36,14 @@ class RQDARefitCallback(Callback):
         calibration: A loader of rows that are never trained on, or a function that returns one. They set
             the biases and the estimates, which the training rows cannot once the backbone has learnt them.
         ignore_index: Rows with this label are skipped. By default, the head's.
+        costs: What it costs to miss a sample of each class, as for the head's `set_costs`.
+        prevalence: How common each class is in use, likewise.
+        min_recall: Recall targets by label, as `{1: 0.95}`. See the head's `set_min_recall`.
+        min_precision: Precision targets by label. These four add to the head's own costs and targets, and
+            every refit sets them anew. If the module has `class_names`, those may stand for the labels.
     """
+
+    _point_options: Mapping[str, Any] = MappingProxyType({})  # For a callback that was pickled without them.
 
     def __init__(
         self,
@@ -46,6 +56,10 @@ class RQDARefitCallback(Callback):
         groups: str | int | None = None,
         calibration: Any = None,
         ignore_index: int | None = None,
+        costs: Any = None,
+        prevalence: Any = None,
+        min_recall: Mapping[Any, float] | None = None,
+        min_precision: Mapping[Any, float] | None = None,
     ) -> None:
         if not isinstance(head, str):
             raise TypeError(f'head must be an attribute path such as "head", not {batches.describe(head)}')
@@ -66,6 +80,13 @@ class RQDARefitCallback(Callback):
         self.head, self.embed, self.dataloader = head, embed, dataloader
         self.every_n_epochs, self.every_n_steps = every_n_epochs, every_n_steps
         self.groups, self.calibration, self.ignore_index = groups, calibration, as_ignore_index(ignore_index)
+        options = {
+            "costs": costs,
+            "prevalence": prevalence,
+            "min_recall": min_recall,
+            "min_precision": min_precision,
+        }
+        self._point_options = {name: value for name, value in options.items() if value is not None}
         self._matcher = matching.Matcher()
         self._loan: matching.Loan | None = None
         self._loaded_weights: int | None = None
@@ -117,6 +138,7 @@ class RQDARefitCallback(Callback):
 
     @override
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._set_operating_point(pl_module)
         # A resumed run goes on with the head that it had, as it would have without the interruption.
         if not (trainer.ckpt_path and self._head(pl_module).is_fitted):
             self._refit(trainer, pl_module)
@@ -203,9 +225,30 @@ class RQDARefitCallback(Callback):
         return 0 < trainer.max_steps <= trainer.global_step
 
     def _fit_if_unfitted(self, trainer: Trainer, module: LightningModule) -> None:
+        self._set_operating_point(module)
         if not self._head(module).is_fitted:
             self._matcher.forget()
             self._refit(trainer, module)
+
+    def _set_operating_point(self, module: LightningModule) -> None:
+        """Every loop starts with this, since a checkpoint that was loaded for it brings its own."""
+        if not self._point_options:
+            return
+        if not isinstance(head := self._head(module), ImprovedRQDAHead):
+            raise TypeError(f"costs and targets need an ImprovedRQDAHead, not a {type(head).__name__}")
+        names = list(getattr(module, "class_names", None) or ())
+        options = {
+            option: {
+                names.index(key) if isinstance(key, str) and key in names else key: each
+                for key, each in value.items()
+            }
+            if isinstance(value, Mapping)
+            else value
+            for option, value in self._point_options.items()
+        }
+        point = with_options(head.operating_point, range(head.num_classes), **options)
+        if point != head.operating_point:
+            head.operating_point = point
 
     def _refit(self, trainer: Trainer, module: LightningModule) -> None:
         self._matcher.match(trainer, module, self._recipe())

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rqda_torch._core import ranks
 from rqda_torch._core.base import QuadraticHead
-from rqda_torch._core.notices import warn
+from rqda_torch._core.notices import muting, warn
 from rqda_torch.exceptions import LearntRowsWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._refit import loaders, lookup, weights
@@ -63,8 +63,7 @@ class Matcher:
         if ranks.gather(self._held == (key, _fit_key(head)))[0]:
             return
         if key in self._remembered:
-            head.load_state_dict(self._remembered[key])
-            head.set_priors(head.priors)
+            _restore(head, self._remembered[key])
         elif may_embed:
             self._fit(trainer, module, recipe, loader)
             self._remembered = dict([*self._remembered.items(), (key, head.state_dict())][-_REMEMBERED:])
@@ -80,7 +79,7 @@ class Matcher:
         """An unfitted head is of no use to anyone, so then the new fit stays."""
         state, held = loan
         if held != self._held and state["saved.sizes"][-1]:
-            head.load_state_dict(state)
+            _restore(head, state)
             self._held = held
 
     def _checked_loader(self, trainer: Trainer, module: LightningModule, recipe: Recipe) -> Any:
@@ -132,6 +131,16 @@ def publish(trainer: Trainer, head: QuadraticHead, name: str) -> None:
     """Let checkpoints and early stopping monitor the head."""
     for key, value in metrics(head, name).items():
         trainer.callback_metrics[key] = torch.tensor(value, dtype=torch.float32, device="cpu")
+
+
+def _restore(head: QuadraticHead, state: dict[str, Tensor]) -> None:
+    """Load an earlier fit, but keep the priors, the costs and the targets that the head has now."""
+    priors, point = head.priors, head.operating_point if isinstance(head, ImprovedRQDAHead) else None
+    head.load_state_dict(state)
+    with muting():
+        head.set_priors(priors)
+    if isinstance(head, ImprovedRQDAHead) and point is not None and point != head.operating_point:
+        head.operating_point = point
 
 
 def _fit_key(head: QuadraticHead) -> int:

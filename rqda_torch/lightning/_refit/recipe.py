@@ -11,6 +11,8 @@ from lightning.pytorch import LightningModule, Trainer
 
 from rqda_torch._core import progress
 from rqda_torch._core.base import NotFittedError, QuadraticHead
+from rqda_torch._core.notices import muting
+from rqda_torch.exceptions import RecallWarning, TargetWarning
 from rqda_torch.head import ImprovedRQDAHead
 from rqda_torch.lightning._refit import batches, embedding, isolation, loaders, lookup
 from rqda_torch.statistics import ClassStatistics
@@ -60,7 +62,9 @@ class Recipe:
                 trainer, module, loader, embed, self._empty(head), int(limit) if is_endless else None
             )
             held_out = None if self.calibration is None else self._calibration_rows(trainer, module, head)
-            head.fit_statistics(statistics)
+            # With calibration, the targets rest on those samples.
+            with muting(() if held_out is None else (RecallWarning, TargetWarning)):
+                head.fit_statistics(statistics)
             if held_out is not None and isinstance(head, ImprovedRQDAHead):
                 features, labels, weights, groups = held_out
                 head.calibrate(features, labels, weights, groups=groups)
