@@ -12,7 +12,7 @@ import torch
 from tqdm.auto import tqdm
 
 from rqda_torch._cli import predictions
-from rqda_torch._cli.arguments import Arguments, by_name
+from rqda_torch._cli.arguments import Arguments
 from rqda_torch._cli.models import model_of
 from rqda_torch._cli.options import Command, parse, unused
 from rqda_torch._core import ranks
@@ -67,7 +67,7 @@ def _fit(command: Command, data: Any, trainer: Any) -> list[str]:
     output = command.checkpoint_output() or Path(options.trainer.default_root_dir or ".", "model.ckpt")
     page = report_beside(output := writable(output, command.source))
     job: dict[str, Any] = {
-        "min_recall": options.min_recall and by_name(options.min_recall, "min_recall"),
+        **command.operating_point(),
         "cache": options.cache != "off" and (options.cache or True),
         "trainer": trainer,
         "progress": command.shows_progress,

@@ -10,6 +10,7 @@ from rqda_torch._cli.arguments import is_path_option
 from rqda_torch._data.text import decode
 
 _TEXT, _NULL = "tag:yaml.org,2002:str", "tag:yaml.org,2002:null"
+_BY_CLASS = ("priors", "costs", "prevalence", "min_recall", "min_precision")
 
 
 def read(name: str) -> dict[str, Any]:
@@ -58,7 +59,7 @@ def _tidy(section: yaml.MappingNode, name: str) -> None:
             names = value.value
         if isinstance(value, yaml.MappingNode):
             _tidy(value, name)
-            names = [class_name for class_name, _ in value.value] if key.value == "priors" else []
+            names = [class_name for class_name, _ in value.value] if key.value in _BY_CLASS else []
         for node in names:
             if isinstance(node, yaml.ScalarNode) and node.tag != _NULL:
                 node.tag = _TEXT

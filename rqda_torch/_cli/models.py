@@ -4,11 +4,11 @@ import inspect
 from typing import Any, TypeVar
 
 from rqda_torch._backbones import transformers_models
-from rqda_torch._cli.arguments import by_name
 from rqda_torch._cli.options import Command, unused
+from rqda_torch._core.notices import naming_classes
 from rqda_torch._core.settings import SETTING_NAMES
 from rqda_torch.photos import PhotoClassifier
-from rqda_torch.photos._model import RecallTarget, priors_by_label
+from rqda_torch.photos._model import asked_point, operate, priors_by_label
 from rqda_torch.photos._module import read_checkpoint, restore
 
 M = TypeVar("M", bound=PhotoClassifier)
@@ -23,10 +23,12 @@ def model_of(command: Command, kind: type[M]) -> M:
     if command.name != "fit":
         model = restore(kind, checkpoint)
         if "model.priors" in command.typed:
-            model.head.set_priors(priors_by_label(settings["priors"], model.class_names or []))
-        apply_min_recall(command, model)
+            with naming_classes(names := model.class_names or [], row="image"):
+                model.head.set_priors(priors_by_label(settings["priors"], names))
+        apply_operating_point(command, model)
         return model
     model = kind(**settings)
+    model.keep_operating_point(checkpoint)
     model.flags_unfamiliar = checkpoint.get("unfamiliar_above") is not None
     transformers_models.rename_weights(model, checkpoint)
     saved, own = checkpoint["state_dict"], model.backbone.state_dict()
@@ -41,9 +43,11 @@ def model_of(command: Command, kind: type[M]) -> M:
     return model
 
 
-def apply_min_recall(command: Command, model: PhotoClassifier) -> None:
-    if (text := command.options.min_recall) is not None:
-        RecallTarget.of(by_name(text, "min_recall"), model.class_names or []).apply(model.head)
+def apply_operating_point(command: Command, model: PhotoClassifier) -> None:
+    """Add the costs and targets of the command to those that the fitted model has."""
+    if names := model.class_names:
+        earlier = model.head.operating_point
+        operate(model.head, names, asked_point(earlier, names, command.operating_point()), earlier)
 
 
 def _take_saved_settings(command: Command, saved: dict[str, Any]) -> dict[str, Any]:

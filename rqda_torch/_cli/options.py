@@ -12,7 +12,7 @@ from jsonargparse import ArgumentParser, Namespace
 from typing_extensions import override
 
 from rqda_torch._cli import configs
-from rqda_torch._cli.arguments import Arguments
+from rqda_torch._cli.arguments import Arguments, by_name
 from rqda_torch._cli.help import COMMANDS
 from rqda_torch._core.inputs import as_share
 from rqda_torch._core.notices import warn
@@ -21,11 +21,18 @@ from rqda_torch.exceptions import UnusedOptionWarning
 from rqda_torch.photos import PhotoClassifier
 from rqda_torch.photos._runner import PRECISIONS, Runner, best_device, default_batch_size
 
+_BY_CLASS = dict[Any, float] | list[float] | str | None
+_OPERATING_POINT: dict[str, tuple[Any, Any, str]] = {
+    "costs": (_BY_CLASS, None, "CLASS=COST,...: what a miss costs; or none. Other classes cost 1."),
+    "prevalence": (_BY_CLASS, None, "CLASS=WEIGHT,...: how common each class is, for costs and precision."),
+    "min_recall": (_BY_CLASS, None, "CLASS=RECALL,...: catch that share of a class; or none."),
+    "min_precision": (_BY_CLASS, None, "CLASS=PRECISION,...: that share of its alarms is real; or none."),
+}
 # Beside those of the model, the data and the trainer: the type, the default and the help of each option.
 _OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "ckpt_path": (str | None, None, "A checkpoint that fit wrote."),
     "output": (str, "predictions.csv", "The CSV of predict, or the checkpoint of fit."),
-    "min_recall": (str | None, None, "CLASS=RECALL: catch that share of one class."),
+    **_OPERATING_POINT,
     "images": (str | None, None, "For predict: a folder of images, at any depth."),
     "heat_maps": (str | None, None, "For predict: a folder for pictures of what drove each class."),
     "coverage": (float | None, None, "For predict: list the classes that each image may be."),
@@ -86,6 +93,16 @@ class Command:
     @property
     def shows_progress(self) -> bool:
         return self.options.trainer.enable_progress_bar is not False
+
+    def operating_point(self) -> dict[str, Any]:
+        """Return the options that change the operating point, as `fit_images` takes them."""
+
+        def read(value: Any, option: str) -> Any:
+            if not isinstance(value, str) or (option == "prevalence" and "=" not in value):
+                return value
+            return {} if value == "none" else by_name(value, option)
+
+        return {option: read(self.options[option], option) for option in _OPERATING_POINT}
 
     def checkpoint_output(self) -> str | None:
         """Return where `fit` was told to write. A config's CSV file is meant for `predict`."""
@@ -222,7 +239,8 @@ def _parse_export(words: list[Any]) -> Command:
     parser.add_argument("--ckpt_path", type=str, required=True)
     parser.add_argument("--input", type=str, default="float32")
     parser.add_argument("--output", type=str)
-    parser.add_argument("--min_recall", type=str)
+    for option in _OPERATING_POINT:
+        parser.add_argument(f"--{option}", type=_BY_CLASS)
     parser.add_argument("--model.priors", type=list[float] | dict[Any, float] | str)
     typed = {option for word in words for option, _ in _settings(word)}
     return Command(

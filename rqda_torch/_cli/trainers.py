@@ -18,7 +18,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from typing_extensions import override
 
 from rqda_torch._cli import predictions
-from rqda_torch._cli.models import apply_min_recall, model_of
+from rqda_torch._cli.models import apply_operating_point, model_of
 from rqda_torch._cli.options import DEVICE_OPTIONS, TRAINER_DEFAULTS, Command, unused
 from rqda_torch._core import progress, ranks
 from rqda_torch._core.notices import warn
@@ -123,7 +123,7 @@ def _fit(command: Command, model: ImageClassifier, data: Any, trainer: Trainer) 
     warnings.simplefilter("ignore", FitWarning)  # The report repeats them, with the names of the classes.
     trainer.fit(model, datamodule=data)
     if output:
-        apply_min_recall(command, model)
+        apply_operating_point(command, model)
         trainer.save_checkpoint(output, weights_only=False)
     if not trainer.is_global_zero:
         return
@@ -141,7 +141,7 @@ def _fit(command: Command, model: ImageClassifier, data: Any, trainer: Trainer) 
 
 
 class _CommandHooks(Callback):
-    """Gives a head that the loop has fitted its recall target, and lets SIGTERM stop the loop."""
+    """Gives a head that the loop has fitted its costs and targets, and lets SIGTERM stop the loop."""
 
     def __init__(self, command: Command) -> None:
         self._command = command
@@ -158,7 +158,7 @@ class _CommandHooks(Callback):
 
     @override
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
-        apply_min_recall(self._command, pl_module)
+        apply_operating_point(self._command, pl_module)
 
     on_sanity_check_start = on_validation_start = on_test_start = on_predict_start = on_train_start
     on_validation_epoch_start = on_test_epoch_start = on_predict_epoch_start = on_train_epoch_start

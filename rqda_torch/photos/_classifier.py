@@ -105,6 +105,9 @@ class PhotoClassifier(PhotoModule):
         source: _Source,
         *,
         min_recall: Mapping[str, float] | None = None,
+        min_precision: Mapping[str, float] | None = None,
+        costs: Any = None,
+        prevalence: Any = None,
         cache: bool | str | os.PathLike[str] = True,
         trainer: Any = None,
         progress: bool = True,
@@ -112,11 +115,15 @@ class PhotoClassifier(PhotoModule):
     ) -> Self:
         """Fit the head to labelled photos, with this model's backbone, features and preprocessing.
 
-        A fitted model takes its classes from the new images. If the fit fails, the model stays as it was.
+        A fitted model takes its classes from the new images. It keeps its costs and targets, to which the
+        options add; `{}` clears one kind. If the fit fails, the model stays as it was.
 
         Args:
             source: A folder of class folders or of split folders, a labels file, or an `ImageFolderData`.
-            min_recall: One class and the share of it to catch with 90% confidence, as `{"crack": 0.95}`.
+            min_recall: The proportion of a class to catch, with 90% confidence, as `{"crack": 0.95}`.
+            min_precision: Likewise, the proportion of a class's predictions that must be right.
+            costs: What it costs to miss an image of a class, as `{"crack": 20}`. The other classes cost 1.
+            prevalence: How common each class is in use, given like priors. See the head's `set_costs`.
             cache: The folder that keeps embeddings for the next fit; True for the usual one, False for none.
             trainer: A Lightning `Trainer`, whose devices and precision embed the images, and whose loggers
                 get the errors. By default, one GPU if there is one.
@@ -144,7 +151,13 @@ class PhotoClassifier(PhotoModule):
             chooses_features=self._chooses_features,
             patches=patches if self._chooses_features else bool(patches),
             ignores_camera=self.hparams.get("ignore_camera", True),
-            min_recall=min_recall,
+            earlier_point=self._earlier_point(),
+            point_options={
+                "costs": costs,
+                "prevalence": prevalence,
+                "min_recall": min_recall,
+                "min_precision": min_precision,
+            },
             cache_folder=folder,
         )
         loading = {"batch_size": source.batch_size, "num_workers": source.num_workers}
@@ -153,7 +166,7 @@ class PhotoClassifier(PhotoModule):
         )
 
         self.backbone, self.head, self.preprocessing, self.class_names, _ = model
-        self.flags_unfamiliar, self._chooses_features = True, False
+        self.flags_unfamiliar, self._chooses_features, self._named_point = True, False, None
         if isinstance(self.backbone, PooledStages):
             stages, spreads, centres, _ = selection.pooled_by(self.backbone)
             self.hparams.update(stages=stages, spreads=spreads, centres=centres)

@@ -8,8 +8,10 @@ from torch import nn
 
 from rqda_torch._core.base import NotFittedError
 from rqda_torch._core.inputs import in_class_order
-from rqda_torch._core.notices import naming_classes
+from rqda_torch._core.notices import naming_classes, warn
+from rqda_torch._core.operating_point import OperatingPoint, relabelled, with_options
 from rqda_torch._data.preprocessing import Preprocessing
+from rqda_torch.exceptions import LearntRowsWarning
 from rqda_torch.head import ImprovedRQDAHead
 
 
@@ -32,6 +34,17 @@ class Model(NamedTuple):
         return cls(classifier.backbone, head, classifier.preprocessing, names, classifier.unfamiliar_above)
 
 
+class NamedPoint(NamedTuple):
+    """An operating point, with the names of the classes that its labels stand for."""
+
+    point: OperatingPoint
+    names: Sequence[str]
+
+    def for_classes(self, names: Sequence[str]) -> OperatingPoint:
+        """Return it for other classes. It warns of what cannot be carried over."""
+        return relabelled(self.point, self.names, names) if self.names else self.point
+
+
 def new_head(settings: Mapping[str, Any], names: Sequence[str], width: int) -> ImprovedRQDAHead:
     """Return an unfitted head for these classes. The priors among its `settings` may be by name."""
     priors = priors_by_label(settings["priors"], names)
@@ -39,33 +52,30 @@ def new_head(settings: Mapping[str, Any], names: Sequence[str], width: int) -> I
 
 
 def priors_by_label(priors: Any, names: Sequence[str]) -> Any:
+    return in_class_order(_by_text(priors), names) if isinstance(priors, Mapping) else priors
+
+
+def asked_point(point: OperatingPoint, names: Sequence[str], options: Mapping[str, Any]) -> OperatingPoint:
+    """Return `point` with the `options` costs, prevalence, min_recall and min_precision, by class name."""
+    return with_options(point, names, **{option: _by_text(value) for option, value in options.items()})
+
+
+def operate(
+    head: ImprovedRQDAHead, names: Sequence[str], point: OperatingPoint, earlier: OperatingPoint
+) -> None:
+    """Give a fitted head that `point`. A target that is not in `earlier` needs out-of-fold scores."""
+    if point == head.operating_point:
+        return
+    classes = head.report().classes
+    for target in point.targets:
+        if target not in earlier.targets and math.isnan(classes[target.label].recall):
+            raise ValueError(f"min_{target.measure} needs more independent images of {names[target.label]!r}")
+    with naming_classes(names, row="image"):
+        if point.targets and head.rows_are_learnt:
+            warn(LearntRowsWarning())
+        head.operating_point = point
+
+
+def _by_text(values: Any) -> Any:
     """YAML reads a class called 7 as a number."""
-    if not isinstance(priors, Mapping):
-        return priors
-    return in_class_order({str(name): weight for name, weight in priors.items()}, names)
-
-
-class RecallTarget(NamedTuple):
-    label: int
-    names: Sequence[str]
-    recall: float
-
-    @classmethod
-    def of(cls, min_recall: Mapping[str, float], names: Sequence[str]) -> "RecallTarget":
-        if not isinstance(min_recall, Mapping) or len(min_recall) != 1:
-            raise ValueError(
-                "min_recall takes one class and its recall, since raising one recall lowers the others, "
-                f"not {min_recall!r}"
-            )
-        ((name, recall),) = min_recall.items()
-        if str(name) not in names:
-            raise ValueError(f"min_recall names {name!r}, which is not among the classes {names[:20]}")
-        if not 0 < recall < 1:
-            raise ValueError(f"min_recall must be between 0 and 1, both excluded, not {recall:g}")
-        return cls(names.index(str(name)), names, recall)
-
-    def apply(self, head: ImprovedRQDAHead) -> None:
-        if math.isnan(head.report().classes[self.label].recall):
-            raise ValueError(f"min_recall needs more independent images of {self.names[self.label]!r}")
-        with naming_classes(self.names):
-            head.set_min_recall(self.recall, self.label)
+    return {str(name): value for name, value in values.items()} if isinstance(values, Mapping) else values

@@ -16,7 +16,7 @@ from rqda_torch._backbones.stages import FitToPatches
 from rqda_torch._core.settings import SETTING_NAMES
 from rqda_torch._data.preprocessing import Preprocessing
 from rqda_torch.head import ImprovedRQDAHead
-from rqda_torch.photos._model import new_head
+from rqda_torch.photos._model import NamedPoint, new_head, priors_by_label
 from rqda_torch.vision import PooledStages
 
 M = TypeVar("M", bound="PhotoModule")
@@ -27,6 +27,7 @@ class PhotoModule(nn.Module):
 
     flags_unfamiliar = False
     _named_priors: Mapping[Any, float] | None = None  # They wait for the class names.
+    _named_point: NamedPoint | None = None  # So does the operating point of an earlier model.
     _fit_to_patches: FitToPatches | None = None
     _saved_threshold: float | None = None  # From a checkpoint, until its state is loaded.
     _version = 2  # As in `PooledStages`: a state of version 1 was fitted without `FitToPatches`.
@@ -112,9 +113,19 @@ class PhotoModule(nn.Module):
 
     def name_classes(self, names: Sequence[str]) -> None:
         """Start again with an unfitted head for these classes, as wide as the backbone's features now are."""
-        is_pooled = isinstance(self.backbone, PooledStages)
+        is_pooled, point = isinstance(self.backbone, PooledStages), self._earlier_point().for_classes(names)
         self._reset_head(names, self.backbone.out_features if is_pooled else self.head.in_features)  # type: ignore[arg-type]
-        self.class_names = list(names)
+        self.class_names, self.head.operating_point, self._named_point = list(names), point, None
+
+    def keep_operating_point(self, checkpoint: dict[str, Any]) -> None:
+        """Give the next fit of this unfitted model the costs and targets of `checkpoint`, by class name."""
+        state, names = checkpoint["state_dict"], checkpoint["class_names"]
+        saved = {key.removeprefix("head."): value for key, value in state.items() if key.startswith("head.")}
+        width, classes, _ = saved["saved.sizes" if "saved.sizes" in saved else "sizes"].tolist()
+        (head := ImprovedRQDAHead(width, classes)).load_state_dict(saved)
+        self._named_point = NamedPoint(head.operating_point, names)
+        if self.class_names is not None:
+            self.name_classes(self.class_names)
 
     @classmethod
     def load_from_checkpoint(
@@ -145,7 +156,9 @@ class PhotoModule(nn.Module):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add to `checkpoint` all that rebuilds the model around its `state_dict`."""
         settings = {name: value for name, value in self.hparams.items() if not name.startswith("_")}
-        found = {"class_names": self.class_names, "preprocessing": asdict(self.preprocessing)}
+        found: dict[str, Any] = {"class_names": self.class_names, "preprocessing": asdict(self.preprocessing)}
+        priors = self._head_settings()["priors"]
+        found["priors"] = list(priors) if isinstance(priors, tuple) else priors
         checkpoint["class_names"] = self.class_names
         checkpoint["hyper_parameters"] = settings | found | {"weights": None, "pretrained": False}
         checkpoint["unfamiliar_above"] = self.unfamiliar_above
@@ -210,7 +223,14 @@ class PhotoModule(nn.Module):
 
     def _head_settings(self) -> dict[str, Any]:
         settings = {name: getattr(self.head, name) for name in SETTING_NAMES}
-        return settings if self._named_priors is None else settings | {"priors": self._named_priors}
+        named, names = self._named_priors, self.class_names
+        # Priors by name serve any order of the classes, until the head is given others.
+        if named is not None and (names is None or self.head.priors == tuple(priors_by_label(named, names))):
+            settings["priors"] = named
+        return settings
+
+    def _earlier_point(self) -> NamedPoint:
+        return self._named_point or NamedPoint(self.head.operating_point, self.class_names or [])
 
     def _reset_head(self, names: Sequence[str], width: int) -> None:
         self.head = new_head(self._head_settings(), names, width).to(self.head.device)

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -56,6 +57,12 @@ def render(
         names=[row.name for row in report.classes],
         recall_heading=heading,
         recalls=zip(table, summary.recall_intervals(report, measurements), strict=True),
+        report=report,
+        curves={
+            label: report.precision_recall_curve(label)
+            for label in report.key_labels
+            if report.classes[label].average_precision >= 0
+        },
         matrix=_most_confused(findings),
         matrix_source=measurements[0].title if measurements else None,
         findings=findings,
@@ -78,7 +85,7 @@ def _most_confused(findings: Findings) -> dict[str, Any]:
 
 
 def _percent(share: float, decimals: int = 0) -> str:
-    return f"{share:.{decimals}%}"
+    return "unknown" if math.isnan(share) else f"{share:.{decimals}%}"
 
 
 def _heat_maps(model: Model, findings: Findings) -> dict[int, HeatMap]:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from rqda_torch._core import progress
 from rqda_torch._core.notices import muting, recording, warn
+from rqda_torch._core.operating_point import check_estimator
 from rqda_torch._data.camera import ChangedPhoto
 from rqda_torch._data.files import counted, some
 from rqda_torch._data.layout import Item, groups_of, labels_of
@@ -26,7 +27,7 @@ from rqda_torch.photos import _selection as selection
 from rqda_torch.photos import _summary as summary
 from rqda_torch.photos._embedding import Embedder
 from rqda_torch.photos._evaluation import Evaluation, evaluate
-from rqda_torch.photos._model import Model, RecallTarget, new_head
+from rqda_torch.photos._model import Model, NamedPoint, asked_point, new_head, operate
 from rqda_torch.photos._patch_store import PatchStore
 from rqda_torch.photos._runner import Runner
 from rqda_torch.vision import PooledStages
@@ -47,7 +48,8 @@ class Job:
     chooses_features: bool
     patches: bool | None  # Whether to add patch features; None to add them if they help.
     ignores_camera: bool
-    min_recall: Mapping[str, float] | None
+    earlier_point: NamedPoint
+    point_options: Mapping[str, Any]  # They change that operating point.
     cache_folder: Path | None
 
 
@@ -56,7 +58,9 @@ def fit(job: Job, runner: Runner) -> tuple[Model, Evaluation]:
     notes: list[str] = []
     with recording(notes):
         items, names = _find(job)
-        target = None if job.min_recall is None else RecallTarget.of(job.min_recall, names)
+        earlier = job.earlier_point.for_classes(names)
+        point = asked_point(earlier, names, job.point_options)
+        check_estimator(point, job.head_settings["estimator"])
         prepare = _read_headers(job.sources, job.preprocessing)
 
     with ExitStack() as cleanup, progress.allowed(runner.shows_progress):
@@ -87,8 +91,8 @@ def fit(job: Job, runner: Runner) -> tuple[Model, Evaluation]:
             robustness = None
             if copies.photos:
                 chosen, robustness = camera_step.ignore_camera(chosen, copies, labels, groups, fit_head)
-            if target is not None:
-                target.apply(chosen.head)
+        with muting():  # The evaluation repeats what is missed.
+            operate(chosen.head, names, point, earlier)
         model = Model(chosen.backbone, chosen.head, prepare, names, chosen.head.ood_threshold)
 
         size = " × ".join(map(str, prepare.shape))

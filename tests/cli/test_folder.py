@@ -192,6 +192,10 @@ def test_options_are_used_or_named(fit):
     [
         (["--min_recall=dog=0.9"], "'dog', which is not among the classes"),
         (["--min_recall=0.9"], "takes CLASS=NUMBER"),
+        (["--costs=dog=5"], "costs names 'dog'"),
+        (["--costs=猫=0"], "above 0"),
+        (["--prevalence=猫=5"], "prevalence needs a weight for every class"),
+        (["--min_precision=猫=0.9", "--model.estimator=rmt"], "loo"),
         (["--model.priors=猫=2"], "lack"),
         (["--output=photos"], "is a folder"),
         (["--data.batch_size=0"], "error: batch_size must be at least 1, not 0$"),
