@@ -17,6 +17,7 @@ from benchmarks import (
     fine_tuning,
     folder,
     folder_cost,
+    operating_point,
     related,
     release,
     reliability,
@@ -30,7 +31,17 @@ from benchmarks.peers import PEERS
 from benchmarks.tasks import listed_tasks, whole_file
 
 _SYNTHETIC = ["devices", "guard", "streaming", *scale.SHAPES]
-_OF_FEATURES = ["accuracy", "reliability", "decisions", "related", "compact", "speed", "release", *_SYNTHETIC]
+_OF_FEATURES = [
+    "accuracy",
+    "reliability",
+    "decisions",
+    "operating-point",
+    "related",
+    "compact",
+    "speed",
+    "release",
+    *_SYNTHETIC,
+]
 _OF_IMAGES = [
     "folder",
     "defects",
@@ -61,7 +72,9 @@ def _parser() -> argparse.ArgumentParser:
         help="default: all that the data allow, or accuracy and speed for a file",
     )
     parser.add_argument("--tasks", nargs="+", help="default: all")
-    parser.add_argument("--seeds", nargs="+", type=int, help="default: 0 1 2, or 0 for a file")
+    parser.add_argument(
+        "--seeds", nargs="+", type=int, help="default: 0 1 2; 0 for a file; 0 to 19 for operating-point"
+    )
     parser.add_argument("--peers", nargs="+", choices=list(PEERS), default=list(PEERS), help="default: all")
     return parser
 
@@ -91,6 +104,7 @@ def _wanted_tables(options: argparse.Namespace, scratch: Path) -> list[Callable[
         "accuracy": lambda: accuracy.run(tasks, seeds, options.peers),
         "reliability": lambda: reliability.run(tasks, seeds),
         "decisions": lambda: decisions.run([task for task in tasks if task.deep], seeds),
+        "operating-point": lambda: operating_point.run(tasks, options.seeds or range(20)),
         "related": lambda: related.run(tasks, images, seeds),
         "compact": lambda: scale.run_compact(tasks, seeds),
         "release": lambda: release.run(tasks, seeds, options.release, scratch),

@@ -18,12 +18,18 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics.pairwise import euclidean_distances, rbf_kernel
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 from sklearn.neighbors import NearestNeighbors
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.svm import SVC
 
 Scores = Callable[[np.ndarray], np.ndarray]
 Peer = Callable[..., Scores]  # Of rows and labels. One that is tuned also takes groups, and keeps them whole.
 # Fits each of the settings in turn, so that they can share work.
 Path = Callable[[np.ndarray, np.ndarray, Sequence[Any]], Iterator[Scores]]
+Loss = Callable[[np.ndarray, np.ndarray], float]
+
+# C of the logistic regressions. With a few rare rows per fold, log-loss picks it better than the error does.
+_STRENGTHS = [0.001, 0.01, 0.1, 1, 10]
 
 
 def class_means(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -38,18 +44,22 @@ def balanced_log_loss(logits: np.ndarray, labels: np.ndarray) -> float:
     return float(-class_means(log_softmax(logits, 1)[np.arange(len(labels)), labels], labels).mean())
 
 
-def tuned(
-    path: Path, grid: Sequence[Any], loss: Callable[[np.ndarray, np.ndarray], float] = balanced_error
-) -> Peer:
+def _best(
+    path: Path, grid: Sequence[Any], loss: Loss, x: np.ndarray, y: np.ndarray, groups: Sequence[str] | None
+) -> Any:
+    splitter = StratifiedKFold if groups is None else StratifiedGroupKFold
+    folds = splitter(3, shuffle=True, random_state=0).split(x, y, groups)
+    losses = [[loss(scores(x[b]), y[b]) for scores in path(x[a], y[a], grid)] for a, b in folds]
+    return grid[np.mean(losses, 0).argmin()]
+
+
+def tuned(path: Path, grid: Sequence[Any], loss: Loss = balanced_error) -> Peer:
     """Choose from `grid` by 3-fold cross-validation, on features centred and scaled to unit mean variance."""
 
     def fit(x: np.ndarray, y: np.ndarray, groups: Sequence[str] | None = None) -> Scores:
         mean, scale = x.mean(0), np.sqrt(x.var(0).mean())
         x = (x - mean) / scale
-        splitter = StratifiedKFold if groups is None else StratifiedGroupKFold
-        folds = splitter(3, shuffle=True, random_state=0).split(x, y, groups)
-        losses = [[loss(scores(x[b]), y[b]) for scores in path(x[a], y[a], grid)] for a, b in folds]
-        best = next(path(x, y, [grid[np.mean(losses, 0).argmin()]]))
+        best = next(path(x, y, [_best(path, grid, loss, x, y, groups)]))
         return lambda rows: best((rows - mean) / scale)
 
     return fit
@@ -59,7 +69,7 @@ def _columns(decision: np.ndarray) -> np.ndarray:
     return decision if decision.ndim == 2 else np.stack([-decision / 2, decision / 2], 1)
 
 
-def _logistic(weighted: bool) -> Peer:
+def _logistic(weighted: bool) -> Path:
     def path(x: np.ndarray, y: np.ndarray, grid: Sequence[float]) -> Iterator[Scores]:
         model = LogisticRegression(
             class_weight="balanced" if weighted else None, max_iter=1000, warm_start=True
@@ -69,8 +79,16 @@ def _logistic(weighted: bool) -> Peer:
             model.set_params(C=c).fit(x, y)
             yield lambda rows: _columns(model.decision_function(rows)) - shift
 
-    # With a few rare rows per fold, log-loss picks C better than the error does.
-    return tuned(path, [0.001, 0.01, 0.1, 1, 10], balanced_log_loss)
+    return path
+
+
+def probe_estimator(x: np.ndarray, y: np.ndarray) -> Pipeline:
+    """Return the probe as an unfitted scikit-learn estimator, with the scaling and the C that it chooses."""
+    mean, scale = x.mean(0), np.sqrt(x.var(0).mean())
+    c = _best(_logistic(weighted=False), _STRENGTHS, balanced_log_loss, (x - mean) / scale, y, None)
+    return make_pipeline(
+        FunctionTransformer(lambda rows: (rows - mean) / scale), LogisticRegression(C=c, max_iter=1000)
+    )
 
 
 def _equal_priors(y: np.ndarray) -> np.ndarray:
@@ -126,8 +144,8 @@ def _forest(x: np.ndarray, y: np.ndarray, grid: Sequence[int]) -> Iterator[Score
 
 PROBE = "probe"
 PEERS: dict[str, Peer] = {
-    PROBE: _logistic(weighted=False),
-    "weighted LR": _logistic(weighted=True),
+    PROBE: tuned(_logistic(weighted=False), _STRENGTHS, balanced_log_loss),
+    "weighted LR": tuned(_logistic(weighted=True), _STRENGTHS, balanced_log_loss),
     "LDA": tuned(_lda, ["auto", 0.1, 0.5, 0.9]),
     "QDA": tuned(_qda, [0.1, 0.5, 0.9]),
     "class mean": _nearest_mean,

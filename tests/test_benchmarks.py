@@ -14,6 +14,7 @@ from PIL import Image
 
 from benchmarks.__main__ import _OF_FEATURES, _OF_IMAGES, _parser
 from benchmarks.__main__ import main as benchmark
+from benchmarks.operating_point import _best_cost
 from benchmarks.paper.__main__ import main as figures
 from benchmarks.peers import PEERS, balanced_error
 from benchmarks.tasks import listed_tasks, read
@@ -56,6 +57,17 @@ def test_listed_tasks_follow_their_recipe(capsys):
     assert np.bincount(split.y_train).tolist() == [9, (labels[::2] == 0).sum()]
     benchmark(["--data", ".", "--tables", "reliability", "--seeds", "0"])
     assert "| pair | 9 |" in capsys.readouterr().out
+
+
+def test_no_cost_is_below_the_best_in_hindsight(capsys):
+    write("own.npz", (200, 1000), gap=1.5)
+    benchmark(["--data", "own.npz", "--tables", "operating-point", "--seeds", "0"])
+    line = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("| own"))
+    assert all(float(ratio) >= 1 for ratio in line.split(" | ")[1:7])
+    rng, is_costly = np.random.default_rng(0), np.array([True, False, False, True])
+    logits, truth, penalties = rng.normal(size=(30, 4)), rng.integers(4, size=30), rng.random(30)
+    costs = [penalties @ ((logits + step * is_costly).argmax(1) != truth) for step in np.arange(-6, 6, 1e-3)]
+    assert_close(_best_cost(logits, truth, penalties, is_costly), min(costs))
 
 
 @pytest.mark.parametrize("name", PEERS)
