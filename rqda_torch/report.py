@@ -8,21 +8,19 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from rqda_torch._core import plots
+from rqda_torch._core import plots, wording
 from rqda_torch._core.caveats import fit_caveats
 from rqda_torch._core.decisions import precision_recall
 from rqda_torch._core.decisions.targets import dormant_targets
 from rqda_torch._core.error_estimators import HeldOutEstimator, wilson_interval
 from rqda_torch._core.fit import Fit, Source
-from rqda_torch._core.operating_point import OperatingPoint, Priors
+from rqda_torch._core.operating_point import Priors, expected_prevalence
 from rqda_torch.exceptions import GaussianEstimateWarning, RQDAWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["Candidate", "ClassReport", "FitReport"]
-
-_MOST_DESCRIBED = 6  # Classes whose operating point is put in words.
 
 
 @dataclass(frozen=True)
@@ -224,7 +222,7 @@ class FitReport:
                 "unknown" if math.isnan(area) else f"{area:.3f}"
                 for area in (row.average_precision, row.roc_auc)
             ]
-            table[-1] += [_proportion(row.prevalence), _percent(row.precision), *areas] * has_scores
+            table[-1] += [wording.proportion(row.prevalence), _percent(row.precision), *areas] * has_scores
         title = (
             f"Estimated error {_percent(self.estimated_error)} (estimator {self.estimator}, "
             f"pooling {self.pooling:.3g}, {self.max_rank or 'all'} directions a class, "
@@ -290,7 +288,8 @@ def summarise(fit: Fit, class_names: Sequence[object] | None, given: Priors | No
     ]
     point = fit.operating_point
     of_targets = next((target.prevalence for target in point.targets if target.prevalence), None)
-    prevalence = precision_recall.prevalence_of(fit, given or point.prevalence or of_targets)
+    stated = given or point.prevalence or of_targets or expected_prevalence(point, fit.settings.priors)
+    prevalence = precision_recall.prevalence_of(fit, stated)
     scores, curves = _precision_recall(fit, prevalence)
     table = torch.stack([fit.counts, *map(fit.by_label, [*columns, prevalence]), *scores], 1).tolist()
     costs = point.costs or [None] * len(names)
@@ -301,7 +300,7 @@ def summarise(fit: Fit, class_names: Sequence[object] | None, given: Priors | No
         expected_cost = sum(
             row.prevalence * (1 - row.recall) * (row.cost or 0) for row in classes if row.prevalence
         )
-    key_labels = _key_labels(classes, point)
+    key_labels = wording.key_labels(classes, point)
 
     poolings, gammas, _, _ = fit.candidates.T
     misfit = torch.where(poolings == poolings[-1], (gammas - fit.gammas.max()).abs(), torch.inf)
@@ -322,7 +321,10 @@ def summarise(fit: Fit, class_names: Sequence[object] | None, given: Priors | No
         settings=asdict(fit.settings) if fit.has_own_settings else None,
         _roc=_roc_curve(fit) if len(fit.counts) == 2 else None,
         expected_cost=expected_cost,
-        operating_point=_sentences(classes, key_labels, point, expected_cost),
+        operating_point=(
+            *wording.sentences(classes, key_labels, expected_cost),
+            *wording.asked_for(fit, names, stated),
+        ),
         key_labels=key_labels,
         _precisions=curves,
     )
@@ -339,57 +341,6 @@ def _precision_recall(fit: Fit, prevalence: Tensor) -> tuple[Tensor, Tensor | No
     )
     scores[:, fit.labels] = torch.stack([precisions, *areas])
     return scores, curves.new_zeros(len(fit.counts), curves.shape[1]).index_copy_(0, fit.labels, curves).cpu()
-
-
-def _key_labels(classes: Sequence[ClassReport], point: OperatingPoint) -> tuple[int, ...]:
-    rarest_first = sorted((row for row in classes if row.prior), key=lambda row: row.count)
-    costliest = max(rarest_first, key=lambda row: row.cost or 0)
-    labels = [*(target.label for target in point.targets), costliest.label, rarest_first[0].label]
-    return tuple(dict.fromkeys(labels))[:_MOST_DESCRIBED]
-
-
-def _sentences(
-    classes: Sequence[ClassReport], labels: Sequence[int], point: OperatingPoint, expected_cost: float | None
-) -> tuple[str, ...]:
-    sentences = [_in_words(classes[label]) for label in labels if classes[label].precision >= 0]
-    if expected_cost is not None:
-        dearest = sorted(classes, key=lambda row: -(row.cost or 0))[:_MOST_DESCRIBED]
-        costs = ", ".join(f"{row.cost:g} for {row.name}" for row in dearest)
-        costs += ", and no more for the others" * (len(dearest) < len(classes))
-        expected = "unknown" if math.isnan(expected_cost) else f"{expected_cost:.3g} a sample"
-        sentences.append(f"A miss costs {costs}. The expected cost is {expected}.")
-    if point.targets:
-        floors = (
-            f"{each.measure} of {classes[each.label].name} at least {100 * each.value:g}%, with "
-            f"{100 * each.confidence:g}% confidence"
-            for each in point.targets
-        )
-        sentences.append(f"Asked for: {'; '.join(floors)}.")
-    return tuple(sentences)
-
-
-def _in_words(row: ClassReport) -> str:
-    """As "finds 95 of 100 samples of class crack, and 1 alarm in 4 is real"."""
-    alarms = f"{_of_100(row.precision)} alarms are real"
-    if 0 < row.precision < 0.27:  # "1 in 3" would be too coarse.
-        alarms = f"1 alarm in {1 / row.precision:,.0f} is real"
-    return (
-        f"It finds {_of_100(row.recall)} samples of class {row.name}, and {alarms}, where "
-        f"{_proportion(row.prevalence)} of all samples are of that class."
-    )
-
-
-def _of_100(proportion: float) -> str:
-    """An estimate is never rounded up to a certainty."""
-    return (
-        f"{min(round(1000 * proportion), 999)} of 1,000"
-        if proportion > 0.99
-        else f"{100 * proportion:.0f} of 100"
-    )
-
-
-def _proportion(value: float) -> str:
-    return f"{100 * value:.2g}%" if 1e-6 <= value < 0.01 else f"{value:.1%}"
 
 
 def _roc_curve(fit: Fit) -> tuple[list[float], list[float]]:

@@ -144,6 +144,9 @@ def test_the_operating_point_in_words_and_as_a_plot():
     assert "recall of crack at least 90%, with 90% confidence" in text
     rare = head.report(["good", "crack"], prevalence=[99, 1])
     assert f"1 alarm in {round(1 / rare.classes[1].precision)} is real" in str(rare)
+    assert "50% at another prevalence" in str(
+        head.set_min_precision(0.5, 0, "uniform").set_costs([1, 2], [9, 1]).report()
+    )
     curve, _, point = report.plot_precision_recall().lines
     assert (list(curve.get_ydata()), list(curve.get_xdata())) == report.precision_recall_curve(1)
     assert point.get_xydata().tolist() == [[crack.recall, crack.precision]]

@@ -97,9 +97,11 @@ def with_options(
     min_precision: Mapping[Any, float] | None = None,
 ) -> OperatingPoint:
     """Return `point` with the options that are not None. Their keys are among `classes`; `{}` clears."""
-    if costs is not None:
-        is_cleared = isinstance(costs, Mapping) and not costs
-        point = replace(point, costs=None if is_cleared else _as_costs(costs, classes))
+    if isinstance(costs, Mapping) and not costs:  # Their prevalence goes too, unless a target rests on it.
+        is_used = any(each.measure == "precision" and each.prevalence is None for each in point.targets)
+        point = replace(point, costs=None, prevalence=point.prevalence if is_used else None)
+    elif costs is not None:
+        point = replace(point, costs=_as_costs(costs, classes))
     if isinstance(prevalence, Mapping):
         prevalence = inputs.in_class_order(prevalence, classes, "prevalence")
     targets = list(point.targets)

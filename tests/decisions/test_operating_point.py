@@ -62,6 +62,7 @@ def test_costs_multiply_the_prevalence_that_was_last_given():
     head.set_priors([7, 1, 0]), assert_priors([7, 2, 0])
     head.set_costs([1, 3, 3], "empirical"), assert_priors([300, 180, 0])
     head.set_costs(None), assert_priors([7, 1, 0])
+    head.set_costs([1, 1, 1]), assert_priors([7, 1, 0])
     head = pickle.loads(pickle.dumps(ImprovedRQDAHead(12, 3, priors=[8, 1, 1]).set_costs([1, 1, 5])))
     head.fit(rows, labels), assert_priors([8, 1, 5])
 

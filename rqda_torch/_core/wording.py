@@ -1,0 +1,67 @@
+"""The operating point of a fit report, in words."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from rqda_torch._core.fit import Fit
+from rqda_torch._core.operating_point import OperatingPoint, Priors, expected_prevalence
+
+_MOST_DESCRIBED = 6  # Classes.
+
+ClassReport = Any  # That of `rqda_torch.report`, which is a layer above.
+
+
+def key_labels(classes: Sequence[ClassReport], point: OperatingPoint) -> tuple[int, ...]:
+    """Return the classes worth a sentence: those with a target, the costliest, and the minority class."""
+    rarest_first = sorted((row for row in classes if row.prior), key=lambda row: row.count)
+    costliest = max(rarest_first, key=lambda row: row.cost or 0)
+    labels = [*(target.label for target in point.targets), costliest.label, rarest_first[0].label]
+    return tuple(dict.fromkeys(labels))[:_MOST_DESCRIBED]
+
+
+def sentences(
+    classes: Sequence[ClassReport], labels: Sequence[int], expected_cost: float | None
+) -> list[str]:
+    """Return a sentence on each of `labels` whose precision is known, and one on the costs, if any."""
+    lines = [_in_words(classes[label]) for label in labels if classes[label].precision >= 0]
+    if expected_cost is not None:
+        dearest = sorted(classes, key=lambda row: -(row.cost or 0))[:_MOST_DESCRIBED]
+        costs = ", ".join(f"{row.cost:g} for {row.name}" for row in dearest)
+        costs += ", and no more for the others" * (len(dearest) < len(classes))
+        expected = "unknown" if math.isnan(expected_cost) else f"{expected_cost:.3g} a sample"
+        lines.append(f"A miss costs {costs}. The expected cost is {expected}.")
+    return lines
+
+
+def asked_for(fit: Fit, names: Sequence[object], stated: Priors) -> list[str]:
+    """Return a sentence that lists the targets, if any, for a report at the prevalence `stated`."""
+    point, floors = fit.operating_point, []
+    for target in point.targets:
+        own = target.prevalence or expected_prevalence(point, fit.settings.priors)
+        where = " at another prevalence" if target.measure == "precision" and own != stated else ""
+        floors.append(
+            f"{target.measure} of {names[target.label]} at least {100 * target.value:g}%{where}, with "
+            f"{100 * target.confidence:g}% confidence"
+        )
+    return [f"Asked for: {'; '.join(floors)}."] if floors else []
+
+
+def _in_words(row: ClassReport) -> str:
+    """As "finds 95 of 100 samples of class crack, and 1 alarm in 4 is real"."""
+    alarms = f"{_of_100(row.precision)} alarms are real"
+    if 0 < row.precision < 0.27:  # "1 in 3" would be too coarse.
+        alarms = f"1 alarm in {1 / row.precision:,.0f} is real"
+    return (
+        f"It finds {_of_100(row.recall)} samples of class {row.name}, and {alarms}, where "
+        f"{proportion(row.prevalence)} of all samples are of that class."
+    )
+
+
+def _of_100(value: float) -> str:
+    """An estimate is never rounded up to a certainty."""
+    return f"{min(round(1000 * value), 999)} of 1,000" if value > 0.99 else f"{100 * value:.0f} of 100"
+
+
+def proportion(value: float) -> str:
+    return f"{100 * value:.2g}%" if 1e-6 <= value < 0.01 else f"{value:.1%}"
