@@ -305,6 +305,11 @@ class DriftWarning(RQDAWarning):
     score: float | None = None
     ood_proportion: float | None = None
 
+    def __post_init__(self) -> None:
+        if isinstance(self.score, str):  # pytest-xdist tries the message here, and survives only a TypeError.
+            raise TypeError("DriftWarning takes a score, not a message")
+        super().__post_init__()
+
     def __str__(self) -> str:
         signs = [] if self.score is None else [f"has drifted from the training data (score {self.score:.2f})"]
         if self.ood_proportion is not None:

@@ -10,6 +10,8 @@ import pytest
 import torch
 from helpers import ROOT, assert_close, blobs
 from photos import SETTINGS, write_photos, write_weights
+from xdist.remote import serialize_warning_message
+from xdist.workermanage import unserialize_warning_message
 
 from rqda_torch import ImprovedRQDAHead, exceptions
 from rqda_torch.lightning import ImageClassifier
@@ -60,14 +62,19 @@ def test_a_recall_that_cannot_be_promised():
     [
         exceptions.RelatedRowsWarning(["dent"], 0.2, naive_error=0.01, row="image"),
         exceptions.NoSignalWarning(),
+        exceptions.TargetWarning(["dent"], "precision", 0.9, 0.9, 0.7, "data"),
+        exceptions.RefitNeededWarning(undecided=0.1),
+        exceptions.RecallWarning("dent", 9, 0.95, 0.9),
         exceptions.DriftWarning(0.4, 0.9),
         exceptions.SkippedInputWarning("skipped two", ["a", "b"]),
         exceptions.UnreadableImagesWarning(["a.jpg is empty"]),
     ],
 )
-def test_warnings_survive_pickling(warning):
+def test_warnings_survive_pickling_and_the_workers_of_pytest_xdist(warning):
+    sent = warnings.WarningMessage(warning, type(warning), "train.py", 1)
     for other in (pickle.loads(pickle.dumps(warning)), copy.deepcopy(warning)):
         assert (type(other), vars(other), other.args) == (type(warning), vars(warning), warning.args)
+    assert isinstance(unserialize_warning_message(serialize_warning_message(sent)).message, Warning)
 
 
 def test_the_package_issues_no_bare_text():
