@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -38,7 +38,7 @@ class ClassReport:
         recall_high: The upper end.
         effective_rows: How many independent rows its `count` is worth.
         prevalence: The proportion of all samples that it is taken to be, for the next two.
-        precision: The estimated proportion of its predictions that are right. This and the next two are NaN
+        precision: The estimated proportion of its predictions that are right. This and the next two are None
             if they are unknown, as they are unless the estimator is "loo".
         average_precision: The area under its precision-recall curve.
         roc_auc: The area under its ROC curve, against all other classes.
@@ -55,9 +55,9 @@ class ClassReport:
     recall_high: float
     effective_rows: float = math.nan
     prevalence: float = math.nan
-    precision: float = math.nan
-    average_precision: float = math.nan
-    roc_auc: float = math.nan
+    precision: float | None = None
+    average_precision: float | None = None
+    roc_auc: float | None = None
     cost: float | None = None
 
 
@@ -152,7 +152,7 @@ class FitReport:
             ValueError: There is no such class, or it has no out-of-fold scores.
         """
         row = self._class(label)
-        if self._precisions is None or math.isnan(row.average_precision):
+        if self._precisions is None or row.average_precision is None:
             raise ValueError(
                 f'class {row.name} has no out-of-fold scores. They need estimator="loo", and samples'
             )
@@ -219,8 +219,7 @@ class FitReport:
             recall = _percent(row.recall), f"{row.recall_low:.1%} to {row.recall_high:.1%}"
             table.append([row.name, *sizes, f"{row.prior:.3f}", f"{row.gamma:.3g}", *recall])
             areas = [
-                "unknown" if math.isnan(area) else f"{area:.3f}"
-                for area in (row.average_precision, row.roc_auc)
+                "unknown" if area is None else f"{area:.3f}" for area in (row.average_precision, row.roc_auc)
             ]
             table[-1] += [wording.proportion(row.prevalence), _percent(row.precision), *areas] * has_scores
         title = (
@@ -243,8 +242,8 @@ def aligned(table: list[list[str]]) -> str:
     return "\n".join("  ".join(row) for row in rows)
 
 
-def _percent(share: float) -> str:
-    return "unknown" if math.isnan(share) else f"{share:.1%}"
+def _percent(share: float | None) -> str:
+    return "unknown" if share is None or math.isnan(share) else f"{share:.1%}"
 
 
 def _plain(value: Any) -> Any:
@@ -267,34 +266,16 @@ def summarise(fit: Fit, class_names: Sequence[object] | None, given: Priors | No
     names = range(len(fit.counts)) if class_names is None else class_names
     if len(names) != len(fit.counts):
         raise ValueError(f"expected {len(fit.counts)} class names, not {len(names)}")
-    errors, caveats = fit.class_errors(), fit_caveats(fit, names)
+    caveats = fit_caveats(fit, names)
     caveats += dormant_targets(fit, fit.operating_point.targets, names)
     if not fit.is_cross_validated:
         caveats.append(GaussianEstimateWarning(is_truncated=bool(fit.rank)))
-    rows = (
-        fit.error_estimator.rows
-        if isinstance(fit.error_estimator, HeldOutEstimator)
-        else fit.counts[fit.counts > 0]
-    )
-    low, high = wilson_interval(1 - errors, rows)
-    lone = rows <= 1
-    columns = [
-        fit.priors * fit.is_possible,
-        fit.gammas,
-        1 - errors,
-        low.masked_fill(lone, 0),
-        high.masked_fill(lone, 1),
-        fit.effective_sizes,
-    ]
     point = fit.operating_point
     of_targets = next((target.prevalence for target in point.targets if target.prevalence), None)
     stated = given or point.prevalence or of_targets or expected_prevalence(point, fit.settings.priors)
     prevalence = precision_recall.prevalence_of(fit, stated)
     scores, curves = _precision_recall(fit, prevalence)
-    table = torch.stack([fit.counts, *map(fit.by_label, [*columns, prevalence]), *scores], 1).tolist()
-    costs = point.costs or [None] * len(names)
-    classes = tuple(ClassReport(label, str(names[label]), *row) for label, row in enumerate(table))
-    classes = tuple(replace(row, cost=cost) for row, cost in zip(classes, costs, strict=True))
+    classes = _classes(fit, names, prevalence, scores)
     expected_cost = None
     if point.costs is not None:
         expected_cost = sum(
@@ -328,6 +309,34 @@ def summarise(fit: Fit, class_names: Sequence[object] | None, given: Priors | No
         key_labels=key_labels,
         _precisions=curves,
     )
+
+
+def _classes(
+    fit: Fit, names: Sequence[object], prevalence: Tensor, scores: Tensor
+) -> tuple[ClassReport, ...]:
+    """`scores` are those of `_precision_recall`."""
+    errors = fit.class_errors()
+    rows = (
+        fit.error_estimator.rows
+        if isinstance(fit.error_estimator, HeldOutEstimator)
+        else fit.counts[fit.counts > 0]
+    )
+    low, high = wilson_interval(1 - errors, rows)
+    lone = rows <= 1
+    columns = [
+        fit.priors * fit.is_possible,
+        fit.gammas,
+        1 - errors,
+        low.masked_fill(lone, 0),
+        high.masked_fill(lone, 1),
+        fit.effective_sizes,
+        prevalence,
+    ]
+    table = torch.stack([fit.counts, *map(fit.by_label, columns)], 1).tolist()
+    costs = fit.operating_point.costs or [None] * len(names)
+    for row, own, cost in zip(table, scores.T.tolist(), costs, strict=True):
+        row += [*(None if math.isnan(score) else score for score in own), cost]
+    return tuple(ClassReport(label, str(names[label]), *row) for label, row in enumerate(table))
 
 
 def _precision_recall(fit: Fit, prevalence: Tensor) -> tuple[Tensor, Tensor | None]:

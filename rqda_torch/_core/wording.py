@@ -24,7 +24,7 @@ def sentences(
     classes: Sequence[ClassReport], labels: Sequence[int], expected_cost: float | None
 ) -> list[str]:
     """Return a sentence on each of `labels` whose precision is known, and one on the costs, if any."""
-    lines = [_in_words(classes[label]) for label in labels if classes[label].precision >= 0]
+    lines = [_in_words(classes[label]) for label in labels if classes[label].precision is not None]
     if expected_cost is not None:
         dearest = sorted(classes, key=lambda row: -(row.cost or 0))[:_MOST_DESCRIBED]
         costs = ", ".join(f"{row.cost:g} for {row.name}" for row in dearest)

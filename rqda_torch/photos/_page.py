@@ -2,7 +2,6 @@
 
 import base64
 import io
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -61,7 +60,7 @@ def render(
         curves={
             label: report.precision_recall_curve(label)
             for label in report.key_labels
-            if report.classes[label].average_precision >= 0
+            if report.classes[label].average_precision is not None
         },
         matrix=_most_confused(findings),
         matrix_source=measurements[0].title if measurements else None,
@@ -84,8 +83,8 @@ def _most_confused(findings: Findings) -> dict[str, Any]:
     }
 
 
-def _percent(share: float, decimals: int = 0) -> str:
-    return "unknown" if math.isnan(share) else f"{share:.{decimals}%}"
+def _percent(share: float | None, decimals: int = 0) -> str:
+    return "unknown" if share is None else f"{share:.{decimals}%}"
 
 
 def _heat_maps(model: Model, findings: Findings) -> dict[int, HeatMap]:

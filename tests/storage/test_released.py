@@ -103,6 +103,7 @@ def test_heads_open(path):
         assert head.report().naive_error == saved["report"].get("naive_error")
         assert len(head.report().notes) == len(saved["report"]["notes"])
     if name != "standard":
+        head.clear_targets()  # The release dropped them here.
         assert_close(head.set_priors("empirical").estimated_error, saved["error_with_empirical_priors"])
 
 
