@@ -151,6 +151,8 @@ def test_the_target_of_a_class_that_is_ruled_out_or_absent_waits():
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
         head.fit(rows[:500], labels[:500])
     assert [record.message.cause for record in caught if record.category is TargetWarning] == ["no scores"]
+    with warnings.catch_warnings(action="ignore"):  # Two samples a class give no out-of-fold scores at all.
+        assert head.fit(*spherical((2, 2, 2))).report().warnings[-1].cause == "no scores"
     assert torch.equal(head.fit(rows, labels)(rows), expected)
     head.set_priors([1, 0, 1])
     with pytest.warns(TargetWarning, match="rules the class out"):

@@ -73,6 +73,8 @@ class _Targets:
         """Return biases under which the targets hold. In a conflict, a later one gets what is left."""
         point = self._fit.operating_point
         held = targets = [target for target in point.targets if target.label in self._positions]
+        if not targets:
+            return self._fit.biases
         if (biases := self._settled(self._fit.biases, targets)) is None:
             biases, held = self._fit.biases, []
             for target in targets:
