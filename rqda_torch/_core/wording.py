@@ -48,19 +48,16 @@ def asked_for(fit: Fit, names: Sequence[object], stated: Priors) -> list[str]:
 
 
 def _in_words(row: ClassReport) -> str:
-    """As "finds 95 of 100 samples of class crack, and 1 alarm in 4 is real"."""
-    alarms = f"{_of_100(row.precision)} alarms are real"
+    """As "finds 95 of 100 samples of class crack, and 1 alarm in 4 is real". It never rounds up to all."""
+    alarms = f"{min(round(100 * row.precision), 99)} of 100 alarms are real"
     if 0 < row.precision < 0.27:  # "1 in 3" would be too coarse.
         alarms = f"1 alarm in {1 / row.precision:,.0f} is real"
+    whole = 1000 if row.recall_low > 0.99 else 100
+    found = f"{min(round(whole * row.recall), whole - 1)} of {whole:,}"
     return (
-        f"It finds {_of_100(row.recall)} samples of class {row.name}, and {alarms}, where "
-        f"{proportion(row.prevalence)} of all samples are of that class."
+        f"It finds {found} samples of class {row.name} (perhaps only {math.floor(whole * row.recall_low)}), "
+        f"and {alarms}, where {proportion(row.prevalence)} of all samples are of that class."
     )
-
-
-def _of_100(value: float) -> str:
-    """An estimate is never rounded up to a certainty."""
-    return f"{min(round(1000 * value), 999)} of 1,000" if value > 0.99 else f"{100 * value:.0f} of 100"
 
 
 def proportion(value: float) -> str:
