@@ -13,7 +13,7 @@ CASES = {
     "large classes": ((10, 40, 60), 16, {}),
     "few rows, an absent class": ((6, 0, 12), 64, {}),
     "one dominant class": ((6, 60), 32, {"gamma": 50}),
-    "no class factors": ((10, 40), 16, {"gamma": 0}),
+    "no class factors, a class ruled out": ((10, 40, 20), 16, {"gamma": 0, "priors": [1, 1, 0]}),
     "rmt": ((10, 40), 16, {"estimator": "rmt"}),
 }
 DYNAMIC = ({0: torch.export.Dim("batch")},)
