@@ -27,10 +27,12 @@ def peak_values(sizes: list[int], in_features: int, estimator: str, max_rank: in
         return basis + one_batch + 3 * sum(ranks) * width + pair_tables
     most_rank, most_rows = candidate_ranks(ranks, width, max_rank).options[-1] or width, most_scored(sizes)
     directions = sum(min(rank, most_rank) for rank in ranks)
-    scored = sum(min(size, MOST_OF_A_CLASS if is_majority(size, rows) else most_rows) for size in sizes)
+    of_majority = sum(min(size, MOST_OF_A_CLASS) for size in sizes if is_majority(size, rows))
+    scored = of_majority + sum(min(size, most_rows) for size in sizes if not is_majority(size, rows))
     sampled = sampled_count(classes)
     probes = 3 * min(scored, HUBNESS_PROBES) * classes if sampled < classes else 0
-    return basis + one_batch + (2 * directions + scored) * width + max(60 * scored * sampled, probes)
+    vectors = 2 * directions + scored + 2 * of_majority  # Those are rotated, and projected, all at once.
+    return basis + one_batch + vectors * width + max(60 * scored * sampled, probes)
 
 
 def require_memory(sizes: list[int], in_features: int, settings: Settings, device: torch.device) -> None:
