@@ -54,6 +54,7 @@ def test_a_notebook_shows_them_unless_tqdm_is_switched_off(monkeypatch):
     assert not written(fit_head, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("on_terminal", "is_wanted"), [(True, True), (True, False), (False, True)])
 def test_the_callback_and_the_photo_job_follow_their_switches(on_terminal, is_wanted):
     def job():

@@ -67,6 +67,7 @@ def test_intervals_cover_and_the_roc_curve_has_the_right_area():
     assert abs(np.mean(gaps)) < 0.02
 
 
+@pytest.mark.slow
 def test_a_minimum_recall_holds_about_as_often_as_promised():
     recalls = [
         1 - class_errors(head.set_min_recall(0.9).predict(rows), labels)[0]

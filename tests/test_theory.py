@@ -48,6 +48,7 @@ def monte_carlo(equal):
     return pair.moments(gammas), theta, np.reshape(results, (-1, 2, 4)).mean(0).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("equal", [True, False])
 def test_theorem_1_predicts_simulations(equal):
     moments, theta, (betas, quadratic, linear, errors) = monte_carlo(equal)

@@ -30,6 +30,7 @@ def _files(_seeded_and_in_a_scratch_folder):
     write_photos("val", (0, 3, 4), seed=1)
 
 
+@pytest.mark.slow
 def test_fit_validate_test_and_predict_from_the_checkpoint_alone(capsys):
     main(["fit", *FOLDERS])
     assert "bébé" in capsys.readouterr().out
@@ -76,6 +77,7 @@ def test_test_prints_the_same_metrics_with_and_without_a_trainer(capsys):
         assert {name: float(printed[name]) for name in expected} == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_printed_or_saved_config_repeats_the_fit_and_may_precede_the_command(capsys):
     options = [*FOLDERS, "--model.gamma=0.5"]
     with pytest.raises(SystemExit, match="0"):
@@ -225,6 +227,7 @@ def test_the_measured_error_comes_first_and_a_disagreement_is_named(capsys):
     assert "warning: the validation error (100.0%) and the estimate" in printed.err
 
 
+@pytest.mark.slow
 def test_fit_from_a_checkpoint_fits_again_and_saves(capsys):
     main(["fit", *FOLDERS])
     Path("weights.pt").unlink()
@@ -251,6 +254,7 @@ def test_predict_takes_typed_priors_and_names_what_it_cannot_use(capsys):
         assert "warning: model.gamma is not used" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [0, 1])
 def test_a_truncated_file_costs_only_itself(workers):
     Path("val/猫/0.PNG").write_bytes(Path("val/猫/0.PNG").read_bytes()[:300])

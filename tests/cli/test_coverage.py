@@ -26,6 +26,7 @@ def model(_seeded_and_in_a_scratch_folder):
     return ImageClassifier.load_from_checkpoint("model.ckpt")
 
 
+@pytest.mark.slow
 def test_candidates_and_shares(model, capsys):
     main(PREDICT)
     plain, without = read_csv("predictions.csv"), capsys.readouterr()
@@ -61,6 +62,7 @@ def test_a_bad_coverage(model, arguments, message):
         main(arguments)
 
 
+@pytest.mark.slow
 def test_another_estimator_prints_only_counts(model, capsys):
     main(["fit", "photos", *SMALL, "--model.estimator=rmt"])
     capsys.readouterr()

@@ -61,6 +61,7 @@ def test_a_shift_that_flags_few_samples_is_large(estimator):
     assert 0.1 < score < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [3, 48, 400])
 def test_ordinary_batches_of_any_mix_or_size_are_seldom_large(width):
     verdicts = []

@@ -90,6 +90,7 @@ def test_a_floor_that_holds_already_moves_nothing():
     assert torch.equal(head.set_min_precision(0.3)(rows), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("target", "prevalence"), [(0.8, [10, 1]), (0.2, [10, 1]), (0.3, [100, 1])])
 def test_a_precision_holds_as_often_as_promised_with_nearly_the_most_recall(target, prevalence):
     rows, labels = spherical((60_000, 6000), width=4, gap=1.8)
@@ -159,6 +160,7 @@ def test_the_target_of_a_class_that_is_ruled_out_or_absent_waits():
         assert 1 not in head.set_min_recall(0.9, 1).predict(rows)
 
 
+@pytest.mark.slow
 def test_targets_among_many_classes():
     head, test = fitted(*spherical([150] * 40, width=40, gap=3)), spherical([1000] * 40, width=40, gap=3)
     assert recalls(head, *test)[:10].mean() < 0.78
@@ -204,6 +206,7 @@ def test_bad_costs_and_targets_name_the_cause_and_change_nothing():
         head.mark_rows_as_learnt().set_min_precision(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_after_any_steps_every_floor_holds_or_has_warned(seed):
     """The truth is a large sample. A floor fails by chance one time in ten, so it gets a margin."""

@@ -37,6 +37,7 @@ def test_shares_are_about_unbiased_and_intervals_cover(counts, shares, size):
     assert ((upper - lower).median(0).values < 7 * estimates.std(0) + 0.03).all()
 
 
+@pytest.mark.slow
 def test_it_misses_far_less_than_counting_and_its_shares_are_good_priors():
     (rows, labels), misses = spherical((3800, 200), gap=1.5), []
     for head in (fitted(*spherical((500, 60), gap=1.5)) for _ in range(10)):

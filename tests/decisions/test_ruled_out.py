@@ -64,6 +64,7 @@ def test_the_estimate_holds_when_most_of_many_classes_are_ruled_out():
     assert_close(head.estimated_error, error(head, *draw(500, first=10)), 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("classes", [24, 100])
 @pytest.mark.parametrize("remedy", ["fit", "calibrate"])
 def test_it_asks_for_a_refit_where_its_scores_cannot_tell_and_is_then_right(classes, remedy):

@@ -32,6 +32,7 @@ def test_merging_is_associative(problem, sample_size):
     assert_same_fit(new_head().fit_statistics(left), new_head().fit_statistics(right), rows, 1e-5)
 
 
+@pytest.mark.slow
 @given(problems(), st.data())
 def test_relabelling_permutes_the_logits(problem, data):
     rows, labels, new_head = problem
@@ -41,6 +42,7 @@ def test_relabelling_permutes_the_logits(problem, data):
     )
 
 
+@pytest.mark.slow
 @given(problems(), st.sampled_from([1e-6, 1, 1e6]), st.sampled_from([torch.float32, torch.float64]))
 def test_probabilities_are_finite_and_sum_to_one(problem, scale, dtype):
     rows, labels, new_head = problem
@@ -53,6 +55,7 @@ def test_probabilities_are_finite_and_sum_to_one(problem, scale, dtype):
     assert 0 <= head.estimated_error <= 1 or "no estimate" in str(head.report())
 
 
+@pytest.mark.slow
 @given(problems())
 def test_a_reload_changes_nothing(problem):
     rows, labels, new_head = problem

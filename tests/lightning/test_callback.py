@@ -144,6 +144,7 @@ def test_a_reloaded_loader_is_embedded_again():
     assert_head_matches_backbone(model, ROWS + 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["32-true", "64-true", "bf16-mixed", "bf16-true"])
 def test_precision(precision):
     model, run = Model(), trainer(RQDARefitCallback(), precision=precision, enable_checkpointing=True)

@@ -83,6 +83,7 @@ def test_other_cameras_do_far_less_harm(patches):
     assert errors[0].mean() < errors[1].mean() / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("task", "kept"), [("colour", "colour"), ("sharpness", "focus")])
 def test_what_tells_the_classes_apart_is_kept(task, kept, monkeypatch):
     model, plain = fitted(task), fitted(task, ignore_camera=False)
@@ -128,6 +129,7 @@ def test_the_projection_is_the_inverse_square_root():
     assert_close(projected, rows @ (vectors * values.rsqrt()) @ vectors.T, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_is_repeatable_and_its_changed_photos_are_cached(monkeypatch):
     first, state = fitted("direction", cache=False), np.random.get_state()[1].copy()
     assert_same_state(fitted("direction").state_dict(), first.state_dict())

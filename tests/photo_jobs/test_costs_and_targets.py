@@ -32,6 +32,7 @@ def asked(model):
     return point.costs and dict(zip(names, point.costs, strict=True)), targets
 
 
+@pytest.mark.slow
 def test_a_refit_keeps_them_by_name_and_says_what_it_cannot():
     model = PhotoClassifier.from_images("photos", **QUICK, costs={"b": 30}, min_recall={"c": 0.9, 7: 0.5})
     expected = {"7": 1, "b": 30, "c": 1}, {("recall", "c"): 0.9, ("recall", "7"): 0.5}

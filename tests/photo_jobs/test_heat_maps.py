@@ -92,6 +92,7 @@ def test_the_map_covers_the_whole_upright_image(options):
     assert model.predict_images(image).heat_maps is None
 
 
+@pytest.mark.slow
 def test_a_plain_backbone_in_inference_mode_gives_the_same_map():
     model = ImageClassifier(**SETTINGS | {"image_size": 96}).fit_images("plates")
     model.save("model.ckpt")
@@ -103,6 +104,7 @@ def test_a_plain_backbone_in_inference_mode_gives_the_same_map():
     assert all(each.grad is None for each in model.parameters())
 
 
+@pytest.mark.slow
 def test_predict_writes_an_overlay_for_each_image_and_spoils_none(capsys):
     main(
         [

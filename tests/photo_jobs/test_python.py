@@ -46,6 +46,7 @@ def count_calls(monkeypatch, owner, name, key=lambda *_: None):
     return calls
 
 
+@pytest.mark.slow
 def test_python_gives_what_the_command_line_gives(capsys):
     Path("cli").mkdir()
     main(["fit", "photos", *SMALL, "--output=cli/model.ckpt", "--cache=off"])
@@ -102,6 +103,7 @@ def test_an_unreadable_file_is_left_out_of_a_folder_but_stops_a_list():
         model.predict_images(["photos/test/a/1.PNG", "photos/test/a/0.PNG"])
 
 
+@pytest.mark.slow
 def test_nothing_is_decoded_scored_or_read_twice(monkeypatch):
     decoded = count_calls(monkeypatch, ImageFile.ImageFile, "load_prepare", lambda image: image.filename)
     held_out = count_calls(monkeypatch, rescoring, "held_out_distances")
@@ -114,6 +116,7 @@ def test_nothing_is_decoded_scored_or_read_twice(monkeypatch):
     assert (loads.total(), scored.total()) == (1, 1)
 
 
+@pytest.mark.slow
 def test_a_fit_that_fails_leaves_the_model_and_one_that_works_takes_the_new_classes(monkeypatch):
     model = fitted(patches=False)
     before, blocks = model.state_dict(), model.backbone.blocks
@@ -127,6 +130,7 @@ def test_a_fit_that_fails_leaves_the_model_and_one_that_works_takes_the_new_clas
     assert model.predict_images("other").classes == ["=1+1"] * 9 + ["bébé"] * 9
 
 
+@pytest.mark.slow
 def test_the_report_keeps_warnings_that_the_program_silences_and_owns_up_to_a_changed_head():
     Path("photos/train/a/notes.txt").touch()
     with warnings.catch_warnings(action="ignore"):
@@ -137,6 +141,7 @@ def test_the_report_keeps_warnings_that_the_program_silences_and_owns_up_to_a_ch
     assert all(text in Path("model.html").read_text() for text in ("notes.txt", "head has changed"))
 
 
+@pytest.mark.slow
 def test_a_trainer_embeds_and_logs():
     model = fitted(trainer=Trainer(precision="64-true", logger=CSVLogger("logs"), enable_progress_bar=False))
     assert {each.dtype for each in model.backbone.parameters()} == {torch.float32}

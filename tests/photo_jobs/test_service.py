@@ -26,6 +26,7 @@ def model(_seeded_and_in_a_scratch_folder):
     return PhotoClassifier.from_images("photos", **SETTINGS, patches=False)
 
 
+@pytest.mark.slow
 def test_predictions_have_the_drift_and_the_ood_scores_of_the_embeddings(model):
     with warnings.catch_warnings(action="error"):
         assert not model.predict_images("same").drift.is_large
@@ -42,6 +43,7 @@ def test_predictions_have_the_drift_and_the_ood_scores_of_the_embeddings(model):
         model.predict_images(result.paths[:5], coverage=0.8)
 
 
+@pytest.mark.slow
 def test_the_ood_threshold_can_be_set_and_is_saved(model):
     scores = model.predict_images("same").ood_scores
     model.unfamiliar_above = threshold = scores.sort().values[-4:-2].mean().item()
@@ -51,6 +53,7 @@ def test_the_ood_threshold_can_be_set_and_is_saved(model):
     assert loaded.predict_images("same").unfamiliar.sum() == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [[], ["--trainer.max_epochs=1"]], ids=["plain", "in a Lightning loop"])
 def test_the_command_gives_no_percentages_that_it_cannot_trust(model, capsys, options):
     model.save("model.ckpt")

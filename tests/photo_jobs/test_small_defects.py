@@ -66,6 +66,7 @@ def test_shuffled_labels_give_an_estimate_at_chance():
     assert 0.42 < np.mean(estimates) < 0.58
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("has_groups", "change", "is_chosen"),
     [(True, 0.01, False), (True, -0.01, True), (False, -0.01, False), (False, -0.2, True)],
@@ -81,6 +82,7 @@ def test_the_held_out_loss_decides_and_without_groups_by_a_margin(monkeypatch, h
     assert (model.backbone.patch_features is not None) == is_chosen
 
 
+@pytest.mark.slow
 def test_a_second_fit_and_a_refit_come_from_the_cache(caplog):
     first = fitted()
     with caplog.at_level(logging.INFO, "rqda_torch"):
@@ -105,6 +107,7 @@ def test_they_survive_saving_copying_and_export():
     assert_close(session.run(["logits"], {"images": images.numpy()})[0], model(images), 1e-2)
 
 
+@pytest.mark.slow
 def test_a_state_brings_or_removes_them():
     patched, plain = fitted(stages=[3]), fitted(stages=[3], patches=False)
     images, states = images_of(plain), copy.deepcopy([patched.state_dict(), plain.state_dict()])
@@ -116,6 +119,7 @@ def test_a_state_brings_or_removes_them():
         assert torch.equal(ImageClassifier.load_from_checkpoint("model.ckpt")(images), logits)
 
 
+@pytest.mark.slow
 def test_the_command_fits_them_again_from_a_checkpoint():
     fitted().save("first.ckpt")
     for output, options in (("again.ckpt", []), ("plain.ckpt", ["--model.patches=false"])):
@@ -127,6 +131,7 @@ def test_the_command_fits_them_again_from_a_checkpoint():
     assert again == first == [*plain, ("patches", 0)]
 
 
+@pytest.mark.slow
 def test_a_training_loop_drops_them_since_it_cannot_cross_fit():
     model, expected = fitted(), fitted(patches=False)
     with pytest.warns(UserWarning, match="a Trainer fits without patch features"):
@@ -134,6 +139,7 @@ def test_a_training_loop_drops_them_since_it_cannot_cross_fit():
     assert_close(model.head.estimated_error, expected.head.estimated_error, 1e-3)
 
 
+@pytest.mark.slow
 def test_too_many_patches_for_the_disk_are_named(monkeypatch):
     monkeypatch.setattr(patch_step, "_MOST_BYTES", 1000)
     with pytest.warns(UserWarning, match="were not tried.*--model.patches true"):
@@ -151,6 +157,7 @@ def test_a_full_disk_is_named(monkeypatch, is_cached):
         fitted()
 
 
+@pytest.mark.slow
 def test_an_unreadable_file_shifts_no_patches():
     expected = fitted(cache=False)
     Path("plates/ok/00.png").write_text("not an image")

@@ -45,6 +45,7 @@ NETWORKS = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NETWORKS)
 def test_stages_are_pooled_from_the_right_layers(name):
     build, second, third, classifier, layout = NETWORKS[name]
@@ -150,6 +151,7 @@ def test_bad_options(options, message):
         PooledStages(timm.create_model("test_resnet"), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "size", "layer", "layout"),
     [

@@ -73,6 +73,7 @@ def edit_config(**changes):
     path.write_text(json.dumps(json.loads(path.read_text()) | changes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_folder_gives_what_its_own_classifier_is_given(name):
     (original, processor), seen = saved(name), []
