@@ -229,8 +229,8 @@ class ImprovedRQDAHead(QuadraticHead):
         Raises:
             ValueError: There is no such label.
         """
-        if label is not None and label not in range(self.num_classes):
-            raise ValueError(f"label {label!r} is not among the {self.num_classes} classes of the head")
+        if label is not None:
+            inputs.check_label(label, self.num_classes)
         kept = [target for target in self.operating_point.targets if label not in (None, target.label)]
         self.operating_point = replace(self.operating_point, targets=tuple(kept))
         return self

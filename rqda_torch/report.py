@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from rqda_torch._core import plots, wording
+from rqda_torch._core import inputs, plots, wording
 from rqda_torch._core.caveats import fit_caveats
 from rqda_torch._core.decisions import precision_recall
 from rqda_torch._core.decisions.targets import dormant_targets
@@ -230,9 +230,9 @@ class FitReport:
         return "\n".join([title, aligned(table), *self.operating_point, *self.notes])
 
     def _class(self, label: int | None) -> ClassReport:
-        if label is not None and label not in range(len(self.classes)):
-            raise ValueError(f"label {label!r} is not among the {len(self.classes)} classes of the head")
-        return self.classes[self.key_labels[0] if label is None else label]
+        label = self.key_labels[0] if label is None else label
+        inputs.check_label(label, len(self.classes))
+        return self.classes[label]
 
 
 def aligned(table: list[list[str]]) -> str:

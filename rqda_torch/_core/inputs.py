@@ -70,6 +70,11 @@ def as_integer(value: Any, name: str, least: int) -> int:
     return operator.index(value)
 
 
+def check_label(label: Any, num_classes: int) -> None:
+    if label not in range(num_classes):
+        raise ValueError(f"label {label!r} is not among the {num_classes} classes of the head")
+
+
 def in_class_order(priors: Mapping[Any, Any], classes: Sequence[Any], name: str = "priors") -> list[Any]:
     """The values of `priors`, which must name each of `classes` and nothing else."""
     known, s = set(classes), "" if name == "priors" else "s"

@@ -63,8 +63,7 @@ def checked(point: OperatingPoint, num_classes: int) -> OperatingPoint:
     def target(given: Target) -> Target:
         if given.measure not in ("recall", "precision"):
             raise ValueError(f'a target is on "recall" or "precision", not on {given.measure!r}')
-        if given.label not in range(num_classes):
-            raise ValueError(f"label {given.label!r} is not among the {num_classes} classes of the head")
+        inputs.check_label(given.label, num_classes)
         value = inputs.as_share(given.value, given.measure)
         confidence = inputs.as_share(given.confidence, "confidence")
         return Target(given.measure, int(given.label), value, confidence, prevalence(given.prevalence))
