@@ -86,6 +86,11 @@ class Segments:
         """The sums `(..., count)` of `values` `(..., n)`."""
         return sum_by(values, self.ids, self.count)
 
+    def cumsum(self, values: Tensor) -> Tensor:
+        """The running sums `(..., n)` of `values` `(..., n)`, which start again in each run."""
+        totals = self.sum(values)
+        return values.cumsum(-1) - (totals.cumsum(-1) - totals)[..., self.ids]
+
     def batches(
         self, values: Callable[[int], int], among: Iterable[int] | None = None, fill: float = 0.7
     ) -> list[Batch]:

@@ -26,9 +26,8 @@ class PredictionSets:
         last = scores.new_full((1,), torch.inf)
 
         order, self._classes = sort_by(targets, scores), Segments(targets, len(sizes))
-        totals = self._classes.sum(weights)
         self._scores = torch.cat([scores[order], last])
-        self._shares = weights[order].cumsum(0) - (totals.cumsum(0) - totals)[targets]
+        self._shares = self._classes.cumsum(weights[order])
 
         # A class with too few rows borrows from all classes, and most from the rare ones, which are like it.
         class_weights = sizes.reciprocal().where(sizes > 0, 0)

@@ -172,8 +172,7 @@ class _Targets:
             allowed[position] = max(self._misses(target), 0) / self._sizes[position]
         classes, margins, limits = self._classes, self._estimator.margins(biases), biases.new_tensor(allowed)
         order = sort_by(classes.ids, margins)
-        totals = classes.sum(self._estimator.weights)
-        up_to = self._estimator.weights[order].cumsum(0) - (totals.cumsum(0) - totals)[classes.ids]
+        up_to = classes.cumsum(self._estimator.weights[order])
         lost = classes.sum((up_to <= limits[classes.ids] + 1e-9).long())
         thresholds = margins[order[(classes.starts + lost).clamp(max=len(order) - 1)]]
         return (_CLEARANCE - thresholds).where((thresholds < _CLEARANCE / 2) & (limits < 1), 0)

@@ -102,8 +102,7 @@ def choose_rows(basis: PooledBasis) -> tuple[Tensor, Tensor]:
 
 def _every_nth(is_eligible: Tensor, classes: Segments, most: Tensor) -> Tensor:
     """`evenly_spaced` in every class at once: 1 for `most` `(..., K)` of the eligible, sorted rows."""
-    sizes = classes.sum(is_eligible)
-    ranks = is_eligible.cumsum(-1) - (sizes.cumsum(-1) - sizes)[..., classes.ids]
+    sizes, ranks = classes.sum(is_eligible), classes.cumsum(is_eligible)
     sizes, counts = sizes[..., classes.ids], most.minimum(sizes)[..., classes.ids]
     picked_up_to, picked_before = ((2 * counts * n + sizes - 1) // (2 * sizes) for n in (ranks, ranks - 1))
     return (picked_up_to - picked_before) * is_eligible
