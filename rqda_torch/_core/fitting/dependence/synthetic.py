@@ -19,9 +19,6 @@ from rqda_torch._core.fitting.training_set import TrainingSet
 from rqda_torch._core.statistics.moments import gram
 
 _COLLAPSE = 2.0  # The fall of the squared distance in one step. With more, noise hides synthetic samples.
-# The eigenvalues suggest a low rank by such a fall, or by leaving so many times less than is allowed, since
-# the noise of many samples can fill the gap. With less, more ordinary classes would go through the picks.
-_GAP, _FAR_LESS = 1.5, 4.0
 _CLUSTERS = 12  # About so few picks may be clusters of real samples, so they must leave clearly less.
 _FLOOR = 1e-3  # Of a sample's squared length. A class that fades out gradually ends below it.
 _MOST_REAL = 0.75  # As a share of what the class's samples, its columns and the other classes allow.
@@ -87,13 +84,16 @@ def without_synthetic_rows(basis: PooledBasis, counts: Tensor) -> tuple[Training
 
 
 def _may_have_low_rank(batch: ClassBatch, allowed: Tensor) -> Tensor:
-    """`(B,)`: by the eigenvalues. `allowed` `(B, m)` is what 1, 2, ... directions may leave."""
+    """`(B,)`: by the eigenvalues. `allowed` `(B, m)` is what 1, 2, ... directions may leave.
+
+    The noise of many samples can fill the gap after the last real eigenvalue. So they need not collapse as
+    the distances do, but the less they fall, the less they may leave.
+    """
     size, width = batch.residuals.shape[1:]
     eigenvalues = torch.linalg.eigvalsh(gram(batch.residuals.mT if size < width else batch.residuals)).flip(1)
     shares, count = eigenvalues / eigenvalues.sum(1, keepdim=True), allowed.shape[1]
-    is_steep = shares[:, :count] > _GAP * shares[:, 1 : count + 1]
-    left = 1 - shares.cumsum(1)[:, :count]
-    return (left.where(is_steep, _FAR_LESS * left) < allowed).any(1)
+    shortfall = (_COLLAPSE * shares[:, 1 : count + 1] / shares[:, :count]).clamp(min=1)
+    return ((1 - shares.cumsum(1)[:, :count]) * shortfall.square() < allowed).any(1)
 
 
 def _pivots(batch: ClassBatch, picks: int) -> _Pivots:
