@@ -27,9 +27,7 @@ class Dependence:
     thresholds: Tensor  # in such a class, the similarity above which samples are near neighbours
     thinned: Tensor  # bool: whether the class was fitted to only some of its samples
     naive_errors: Tensor  # estimated with equal priors, as if the samples were independent; -1 if unknown
-    trusts_rows: bool = (
-        False  # whether the blocks set only the temperature and the estimates, and not the rule
-    )
+    trusts_rows: bool = False  # whether blocks set only the temperature and the estimates, not the rule
 
     @classmethod
     def none(cls, like: Tensor) -> "Dependence":

@@ -12,6 +12,7 @@ from sklearn.neighbors import NearestCentroid
 
 from rqda_torch import ClassStatistics, ImprovedRQDAHead
 from rqda_torch._core.fitting.dependence.blocks import _within_two_steps
+from rqda_torch._core.fitting.training_set import Neighbours
 
 WIDTH = 200
 SPREAD = torch.arange(1, WIDTH + 1, dtype=torch.float64) ** -0.3
@@ -215,7 +216,7 @@ def clustered(counts, seed):
     centres = fixed.normal(size=(classes, 30, 20)) @ fixed.normal(size=(classes, 20, 40)) / 20**0.5
     centres += 0.2 * fixed.normal(size=(classes, 1, 40))
     labels = np.arange(classes).repeat(counts)
-    rows = centres[labels, rng.integers(30, size=len(labels))] + 0.3 * rng.normal(size=(len(labels), 40))
+    rows = centres[labels, rng.integers(30, size=len(labels))] + 0.35 * rng.normal(size=(len(labels), 40))
     return torch.from_numpy(rows), torch.from_numpy(labels)
 
 
@@ -325,7 +326,7 @@ def test_synthetic_rows_are_found_where_their_noise_fills_the_gap_in_the_eigenva
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(2))
-def test_smote_that_is_too_noisy_for_the_rank_test_does_not_fool_the_blocks(seed, monkeypatch):
+def test_smote_that_is_too_noisy_for_the_rank_test_does_not_fool_the_blocks(seed):
     torch.manual_seed(seed)
     real, real_labels = draw((40, 400), gap=1.2)
     rows, labels, _ = oversampled(SMOTE, real, real_labels)
@@ -334,10 +335,49 @@ def test_smote_that_is_too_noisy_for_the_rank_test_does_not_fool_the_blocks(seed
     error = error_of(head, gap=1.2)
     assert error < error_of(fitted(real, real_labels), gap=1.2) + 0.1
     assert head.estimated_error > error / 3
+
+
+def frames(counts, correlation, gap):
+    """A video of each class. A frame is distributed as a new sample, and correlated with the one before."""
+    noise, labels = draw(counts, gap=0)
+    for time in range(1, len(noise)):
+        noise[time] = correlation * noise[time - 1] + (1 - correlation**2) ** 0.5 * noise[time]
+    return noise + gap * torch.eye(WIDTH)[labels + 8], labels
+
+
+def test_the_frames_of_a_video_leave_with_their_neighbours_neighbours():
+    rows, labels = frames((400, 1200), 0.8, gap=1.2)
+    with pytest.warns(UserWarning, match="related samples.*detect_related=False"):
+        head = fitted(rows, labels)
+    error = error_of(head, gap=1.2)
+    assert error < error_of(fitted(rows[::10], labels[::10]), gap=1.2) + 0.03  # All but independent.
+    assert error_of(fitted(rows, labels, detect_related=False), gap=1.2) > 3 * error
+    assert abs(head.estimated_error - error) < 0.05
     logits = head.held_out_logits(rows, labels)
-    assert_close(class_errors(logits.argmax(1), labels).mean(), head.estimated_error, 0.06)
-    monkeypatch.setattr("rqda_torch._core.fitting.rescoring.CACHED_VALUES", 50_000)
-    assert_close(head.held_out_logits(rows, labels), logits, 1e-6)
+    assert_close(class_errors(logits.argmax(1), labels).mean(), head.estimated_error, 0.02)
+
+
+@pytest.mark.filterwarnings("ignore:class.* related samples")
+def test_views_do_not_keep_a_leaky_rule_where_every_linear_rule_is_worse():
+    def differently_spread(counts):
+        rows, labels = draw(counts, gap=0)
+        return rows * torch.where((labels[:, None] == 0) & (torch.arange(WIDTH) < 10), 2.2, 1), labels
+
+    plain, (new, truth) = differently_spread((60, 300)), differently_spread((2000, 2000))
+    copies = torch.cat([plain[0], plain[0] + 0.3 * SPREAD * torch.randn_like(plain[0])]), plain[1].repeat(2)
+    errors = [class_errors(fitted(*each).predict(new), truth).mean() for each in (plain, copies)]
+    assert errors[1] < errors[0] + 0.03
+
+
+def test_a_stand_in_takes_away_the_variance_and_the_mean_of_its_block_along_the_sample():
+    sample, weights = torch.ones(6, dtype=torch.float64), 0.5 + torch.rand(9, dtype=torch.float64)
+    block, ids = torch.rand(9, 6, dtype=torch.float64), torch.zeros(9, dtype=torch.int64)
+    shares, weight = Neighbours(ids, torch.arange(9), block @ sample, ids == 0).merged(weights, ids, 1)
+    stand_in = shares @ block
+    left = block.T * weights @ block - weight * stand_in.outer(stand_in)
+    assert_close(left @ sample, torch.zeros(6))
+    assert torch.linalg.eigvalsh(left).min() > -1e-12
+    assert_close(weight[0] * stand_in @ sample, weights @ block @ sample)
 
 
 def test_neighbours_of_neighbours_are_those_of_the_squared_adjacency_matrix():

@@ -28,7 +28,6 @@ from rqda_torch.statistics import ClassStatistics
 # Synthetic samples bring a class's naive error near 0, so classes above this are spared the rank test.
 _FLAWLESS = 0.05
 _NOTICEABLE = 0.01  # Added to a doubled estimate, since one near 0 doubles by chance.
-_EXACT_NEIGHBOURS = 1  # More of them make the estimate a little higher, and cost time.
 
 
 class _Outcome(NamedTuple):
@@ -82,7 +81,7 @@ def _allow_for_related_rows(naive: _Outcome, settings: Settings) -> _Outcome:
             # They lack the heavy tails of real samples, and so flatter a class's own covariance.
             settings = replace(settings, gamma=0.0)
         outcome = _fit_held_out(data, replace(settings, detect_related=False))
-    outcome = _try_blocks(outcome, errors, settings)
+    outcome = _allow_for_neighbours(outcome, settings, bool(errors.nanmean() > _NOTICEABLE))
     found, is_synthetic = outcome.dependence, real_rows > 0
     if not (related := is_synthetic | found.blocked).any():
         return outcome
@@ -91,33 +90,41 @@ def _allow_for_related_rows(naive: _Outcome, settings: Settings) -> _Outcome:
     return outcome._replace(dependence=found)
 
 
-def _try_blocks(outcome: _Outcome, naive_errors: Tensor, settings: Settings) -> _Outcome:
-    """Return the outcome with blocks, if they are evident or double the estimate; otherwise as it is.
+def _allow_for_neighbours(outcome: _Outcome, settings: Settings, made_errors: bool) -> _Outcome:
+    """Return the outcome of tuning in blocks, if they are evident or double the estimate.
 
-    Near neighbours may be data leakage or honest clusters. So the blocks set the estimates, but the rule that
-    trusted every sample stays if it beats every linear rule in the blocks too. A rule that lives on leakage
-    does not. Chains leak a little through any block, so there it never stays.
+    Near neighbours may be data leakage or honest clusters. So the rule that trusted every sample is first
+    tried without its samples' direct neighbours, and stays if it does not depend on them. Unless the naive
+    fit `made_errors`, there is no such trial: it had nothing to tune its biases on.
     """
     basis, _, tuning, dependence = outcome
-    doubled = 2 * _class_errors(tuning).nanmean() + _NOTICEABLE
+    doubled = 2 * _estimate(tuning) + _NOTICEABLE
     # Relatives do little for the most rigid candidate, so blocks seldom raise the estimate above its error.
     might_double = ((tuning.candidates.gammas == 0) & (tuning.candidates.errors > doubled)).any()
     thresholds, is_evident = blocks.propose(basis, bool(might_double))
-    if not thresholds.isfinite().any():
+    if not (is_blocked := thresholds.isfinite()).any():
         return outcome
-    data, is_chained = blocks.with_blocks(basis, thresholds, naive_errors, _EXACT_NEIGHBOURS)
-    blocked, rival = loo_basis(data, settings), None
-    if tuning.inverse_temperature > 0 and not doubled.isnan() and not (is_chained and is_evident):
-        trusting = blocks.in_basis(basis, data)
-        rival = search.reassessed(trusting, tuning, blocked)
-    if not is_evident and not (rival and _class_errors(rival).nanmean() > doubled):
-        return outcome
-    tuning = _tune_held_out(blocked, settings, None if is_chained else rival)
-    is_blocked = thresholds.isfinite()
     dependence = replace(dependence, blocked=is_blocked, thresholds=thresholds.where(is_blocked, 0))
-    if tuning is rival:
-        return _Outcome(basis, trusting, tuning, replace(dependence, trusts_rows=True))
+    data = blocks.with_blocks(basis, thresholds)
+
+    if made_errors and tuning.inverse_temperature > 0 and not doubled.isnan():
+        narrow = loo_basis(blocks.narrowed(data), settings)
+        trusting = blocks.in_basis(basis, narrow.data)
+        cautious, loss = search.reassessed(trusting, tuning, narrow)
+        if not (is_evident := is_evident or bool(_estimate(cautious) > doubled)):
+            return outcome
+        if loss < search.best_linear_loss(narrow, _in_basis(settings.pooling, narrow)):
+            return _Outcome(basis, trusting, cautious, replace(dependence, trusts_rows=True))
+
+    blocked = loo_basis(data, settings)
+    tuning = _tune_held_out(blocked, settings)
+    if not (is_evident or _estimate(tuning) > doubled):
+        return outcome
     return _Outcome(blocked, blocked, tuning, replace(dependence, thinned=is_blocked & basis.data.is_sampled))
+
+
+def _estimate(tuning: Tuning) -> Tensor:
+    return _class_errors(tuning).nanmean()
 
 
 def _class_errors(tuning: Tuning) -> Tensor:
@@ -125,10 +132,9 @@ def _class_errors(tuning: Tuning) -> Tensor:
     return tuning.error_estimator.errors(tuning.error_estimator.offsets)
 
 
-def _tune_held_out(basis: PooledBasis, settings: Settings, rival: Tuning | None = None) -> Tuning:
-    return search.tune(
-        basis, _in_basis(settings.gamma, basis), _in_basis(settings.pooling, basis), settings.max_rank, rival
-    )
+def _tune_held_out(basis: PooledBasis, settings: Settings) -> Tuning:
+    gamma, pooling = _in_basis(settings.gamma, basis), _in_basis(settings.pooling, basis)
+    return search.tune(basis, gamma, pooling, settings.max_rank)
 
 
 def _fit_gaussian(data: TrainingSet, settings: Settings, priors: Tensor) -> tuple[PooledBasis, Tuning]:

@@ -10,14 +10,13 @@ from rqda_torch._core.fitting.covariance.pooled import PooledBasis
 from rqda_torch._core.fitting.dependence import blocks, synthetic
 from rqda_torch._core.fitting.loo.scored_rows import ScoredRows
 from rqda_torch._core.fitting.loo.scores import exact_scores
-from rqda_torch._core.fitting.training_set import CACHED_VALUES, TrainingSet
+from rqda_torch._core.fitting.training_set import TrainingSet
 from rqda_torch._core.labelled import Labelled
 from rqda_torch._core.progress import timed_fit
 from rqda_torch._core.statistics.hashes import content_hash
 from rqda_torch.statistics import ClassStatistics
 
 _MOST_SHIFT = 0.3  # Of a class mean, in standard errors. Another sample of the class would be off by 1.4.
-_EXACT_NEIGHBOURS = 4  # More than a fit can afford, since only one rule is scored.
 
 
 @timed_fit()
@@ -28,13 +27,8 @@ def held_out_distances(fit: Fit, statistics: ClassStatistics, batch: Labelled) -
     basis = _basis_of(fit, data)
     data = basis.data
     pooling, gammas = float(fit.pooling) * basis.variance, fit.gammas * basis.variance
-    # A block of g takes g² values, so the samples of long chains are scored some at a time.
-    _, counts = (data.block_sizes.square().cumsum(0) // CACHED_VALUES).unique_consecutive(return_counts=True)
-    chunks = torch.arange(len(data.rows), device=counts.device).split(counts.tolist())
-    rank = int(fit.rank) or None
-    scores = torch.cat(
-        [exact_scores(basis, ScoredRows.of(basis, some), pooling, gammas, rank) for some in chunks], 1
-    )
+    scored = ScoredRows.of(basis, torch.arange(len(data.rows), device=gammas.device))
+    scores = exact_scores(basis, scored, pooling, gammas, int(fit.rank) or None)
     distances = scores.T.mul_(fit.rule.scales).clamp_(min=0).sqrt_()
 
     positions = _find_rows(batch, data)
@@ -88,9 +82,9 @@ def _basis_of(fit: Fit, data: TrainingSet) -> PooledBasis:
         basis = pipeline.loo_basis(synthetic.without_synthetic_rows(basis, real_rows)[0], fit.settings)
     if not decided.is_recorded:
         thresholds = blocks.propose(basis).thresholds.where(decided.related, torch.inf)
-    if thresholds.isfinite().any():
-        data, _ = blocks.with_blocks(basis, thresholds, decided.naive_errors, _EXACT_NEIGHBOURS)
-        basis = (
-            blocks.in_basis(basis, data) if decided.trusts_rows else pipeline.loo_basis(data, fit.settings)
-        )
-    return basis
+    if not thresholds.isfinite().any():
+        return basis
+    data = blocks.with_blocks(basis, thresholds)
+    if decided.trusts_rows:
+        return blocks.in_basis(basis, blocks.narrowed(data))
+    return pipeline.loo_basis(data, fit.settings)

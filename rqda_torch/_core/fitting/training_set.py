@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,34 @@ from rqda_torch._core.statistics.summary import Summary
 CACHED_VALUES = 2**24  # A result up to this size (134 MB) is kept for a later step, and not computed twice.
 _CONTINUOUS_WIDTH = 8  # With fewer features, equal samples may be independent. With more, they are copies.
 _FEW_ROWS = 8
+
+
+class Neighbours(NamedTuple):
+    """L links from a sample to another of its class that is left out with it, sorted by the first."""
+
+    samples: Tensor  # (L,): positions in the training set
+    others: Tensor  # (L,): likewise
+    products: Tensor  # (L,): of their whitened residuals; positive
+    is_direct: Tensor  # (L,): False for a neighbour's neighbour
+
+    @classmethod
+    def none(cls, device: torch.device) -> "Neighbours":
+        empty = torch.empty(0, dtype=torch.int64, device=device)
+        return cls(empty, empty, empty.double(), empty.bool())
+
+    def take(self, index: Tensor) -> "Neighbours":
+        return Neighbours(*(column[index] for column in self))
+
+    def merged(self, weights: Tensor, ids: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Return each link's share `(L,)` in one of `count` stand-ins, by its `ids`; and their weights.
+
+        A stand-in is the mean of the neighbours, weighted by their products with the sample, and has Kish's
+        effective weight. Leaving it out takes away all of their variance and their mean along the sample,
+        so a block of any size costs as little as a group of two. `weights` `(n,)` are those of the samples.
+        """
+        shares = weights[self.others] * self.products
+        sums, squares = (sum_by(each, ids, count) for each in (shares, shares * self.products))
+        return shares / sums.clamp(min=1e-300)[ids], sums.square() / squares.clamp(min=1e-300)
 
 
 @dataclass(frozen=True)
@@ -29,8 +58,7 @@ class TrainingSet:
     means: Tensor  # (K, p)
     dropped: Mapping[int, Moments]  # by class: the moments of the samples that were not kept
     dropped_scales: Tensor  # (K,): what the weights behind those moments must be multiplied by
-    # (L, 3): a sample, a neighbour that is left out with it, and its part. A part leaves as its mean.
-    neighbours: Tensor
+    neighbours: Neighbours
     kept_degrees: Tensor | None = None  # (K,): the `degrees`, if they are those of a larger set
     _covariances: dict[int, Tensor] = field(default_factory=dict, init=False)
 
@@ -52,7 +80,7 @@ class TrainingSet:
             means=summary.means()[labels],
             dropped={k: dropped[label] for k, label in enumerate(labels.tolist()) if label in dropped},
             dropped_scales=scales,
-            neighbours=labels.new_zeros(0, 3),
+            neighbours=Neighbours.none(labels.device),
         )
 
     def reduced(self, changed: Tensor, is_kept: Tensor) -> "TrainingSet":
@@ -90,7 +118,7 @@ class TrainingSet:
             classes=Segments(self.classes.ids[kept], self.classes.count),
             counts=counts,
             means=self.means.lerp(lost_means, (-weights / counts)[:, None]),
-            neighbours=self.neighbours[:0],
+            neighbours=Neighbours.none(kept.device),
             kept_degrees=self.degrees,
         )
 
@@ -143,17 +171,12 @@ class TrainingSet:
     @cached_property
     def effective_sizes(self) -> Tensor:
         """`(K,)`: the effective sample sizes. A sample that leaves with g - 1 others counts 1/g."""
-        leaving, (rows, others, _) = self.held_out_weights, self.neighbours.T
-        leaving = self.groups.sum(leaving)[self.groups.ids] + sum_by(leaving[others], rows, len(leaving))
+        leaving = self.held_out_weights
+        _, of_neighbours = self.neighbours.merged(leaving, self.neighbours.samples, len(leaving))
+        leaving = self.groups.sum(leaving)[self.groups.ids] + of_neighbours
         kept = self.classes.sum(self.weights / leaving)
         sizes = kept * (self.counts / self.classes.sum(self.weights)).where(self.is_sampled, 1)
         return sizes.where(self.can_hold_out, 1)
-
-    @cached_property
-    def block_sizes(self) -> Tensor:
-        """`(n,)`: 1, and the number of parts that each sample's neighbours leave in."""
-        samples, _, parts = self.neighbours.T
-        return torch.ones_like(self.classes.ids).scatter_reduce_(0, samples, parts + 2, "amax")
 
     @cached_property
     def root_weights(self) -> Tensor:

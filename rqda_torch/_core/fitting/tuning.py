@@ -41,7 +41,6 @@ class Tuning:
     scales: Tensor  # (K,): factors on q that make up for truncation
     rank: int | None = None  # the directions that a class keeps, if not all
     ood: OODScores | None = None
-    loss: float = torch.nan  # as in `candidates`, if it was measured anew
 
 
 def build_rule(basis: PooledBasis, tuning: Tuning) -> Rule:

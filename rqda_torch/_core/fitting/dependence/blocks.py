@@ -17,7 +17,7 @@ from torch import Tensor
 from rqda_torch._core.batching import per_array, take
 from rqda_torch._core.fitting.covariance.pooled import PooledBasis, axes_of_part, refitted
 from rqda_torch._core.fitting.dependence.batches import ClassBatch, class_batches
-from rqda_torch._core.fitting.training_set import TrainingSet
+from rqda_torch._core.fitting.training_set import Neighbours, TrainingSet
 from rqda_torch._core.statistics.hashes import group_hash
 
 _POOLING = 3.0  # κ. Without whitening, a few strong directions would make many samples alike.
@@ -28,9 +28,6 @@ _PROBES = 64  # Samples of a class that are tested. More would find weaker relat
 _FALSE_ALARMS = 0.05
 # Larger blocks leak less, but leave less of the class to score a sample by.
 _MOST_NEIGHBOURS, _MOST_LEFT_OUT = 128, 0.6  # Of a sample; and as a share of its class.
-# Chains, as SMOTE makes them, give a sample more than so many neighbours' neighbours, and views fewer.
-# Paraphrases may give as many, but do not bring their classes' naive error below the second figure.
-_CHAINED, _MEMORISED = 6, 0.025
 
 
 class Proposal(NamedTuple):
@@ -68,15 +65,6 @@ class _Whitened(NamedTuple):
         return self.cosines(take(self.batch.residuals.flatten(0, 1), flat)).masked_fill_(is_void, torch.nan)
 
 
-class _Nearest(NamedTuple):
-    """The g most similar others of each sample in a batch, nearest first."""
-
-    samples: Tensor  # (B, n): positions in the training set
-    others: Tensor  # (B, n, g): likewise
-    is_near: Tensor  # (B, n, g)
-    is_reached: Tensor  # (B, n, g): near the sample, or near one that is
-
-
 def _lengths(residuals: Tensor, removed: Tensor) -> Tensor:
     return residuals.norm(dim=2).square() - removed.norm(dim=2).square()
 
@@ -109,29 +97,23 @@ def _where_most(hits: Tensor, probes: Tensor, share_in_one: float) -> Tensor:
     return (hits > probes / 2) & (in_all | in_one.any())
 
 
-def with_blocks(
-    basis: PooledBasis, thresholds: Tensor, naive_errors: Tensor, exact_neighbours: int
-) -> tuple[TrainingSet, bool]:
-    """Return the basis's training set with its near neighbours linked, and whether they form chains.
+def with_blocks(basis: PooledBasis, thresholds: Tensor) -> TrainingSet:
+    """Return the basis's training set, with each sample linked to its near neighbours and to theirs.
 
-    In a cluster, the scatter of a block about its mean says little about the sample. So all but the
-    `exact_neighbours` leave as their mean. In a chain, as SMOTE or a video makes, that scatter points at the
-    sample, and so do the neighbours' neighbours. Then all of those leave, each as it is.
-
+    In a chain, as a video or SMOTE makes it, the neighbours' neighbours reveal a sample too.
     A class with blocks keeps only the samples that the statistics kept: no others could be left out.
     """
     data, is_blocked = basis.data, thresholds.isfinite() & _is_comparable(basis.data)
-    found = [_nearest(each, thresholds[each.batch.ids]) for each in _whitened(basis, is_blocked)]
-    indirect = sum((each.is_reached & ~each.is_near).sum() for each in found)
-    has_chains = indirect > _CHAINED * data.classes.lengths[is_blocked].sum()
-    is_chained = bool(has_chains & (naive_errors[is_blocked].mean() < _MEMORISED))
-    exact = _MOST_NEIGHBOURS if is_chained else exact_neighbours
-    links = [_links(each, each.is_reached if is_chained else each.is_near, exact, data) for each in found]
-    neighbours = torch.cat([data.neighbours[:0], *links])
-    neighbours = neighbours[neighbours[:, 0].argsort(stable=True)]
+    found = [_links(each, thresholds[each.batch.ids], data) for each in _whitened(basis, is_blocked)]
+    links = Neighbours(*map(torch.cat, zip(data.neighbours, *found, strict=True)))
     if data.dropped:
         data = data.reduced(is_blocked & data.is_sampled, torch.ones_like(data.weights, dtype=torch.bool))
-    return replace(data, neighbours=neighbours), is_chained
+    return replace(data, neighbours=links.take(links.samples.argsort(stable=True)))
+
+
+def narrowed(blocked: TrainingSet) -> TrainingSet:
+    """Return the result of `with_blocks` without the links to neighbours' neighbours."""
+    return replace(blocked, neighbours=blocked.neighbours.take(blocked.neighbours.is_direct))
 
 
 def in_basis(basis: PooledBasis, blocked: TrainingSet) -> PooledBasis:
@@ -194,26 +176,26 @@ def _shuffled(batch: ClassBatch, order: Tensor, count: int) -> Tensor:
     return batch.residuals.gather(1, rows.view(-1, count, width))
 
 
-def _nearest(whitened: _Whitened, thresholds: Tensor) -> _Nearest:
+def _links(whitened: _Whitened, thresholds: Tensor, data: TrainingSet) -> Neighbours:
+    """Return each sample's block, nearest first, as far as enough of its class stays."""
     positions, (count, size) = whitened.batch.positions, whitened.groups.shape
     everything = torch.arange(size, device=thresholds.device).expand(count, -1)
     chunks = everything.split(per_array(count * size, thresholds.device), 1)
     most = min(_MOST_NEIGHBOURS, size)
     nearest = (whitened.cosines_of_rows(rows).nan_to_num_(-1).topk(most) for rows in chunks)
-    values, others = (torch.cat(parts, 1) for parts in zip(*nearest, strict=True))
-    is_near = values.atanh() > thresholds[:, None, None]
-    is_reached = _within_two_steps(others, is_near) & (values > -1)
-    return _Nearest(positions, positions.gather(1, others.flatten(1)).view_as(others), is_near, is_reached)
+    cosines, places = (torch.cat(parts, 1) for parts in zip(*nearest, strict=True))
+    is_near = cosines > thresholds.tanh()[:, None, None]
+    is_in_block = _within_two_steps(places, is_near) & (cosines > 0)
 
-
-def _links(nearest: _Nearest, is_in_block: Tensor, exact: int, data: TrainingSet) -> Tensor:
-    """Return `TrainingSet.neighbours`: each sample's block, as far as enough of its class stays."""
-    samples, others = nearest.samples[..., None], nearest.others
+    samples, lengths = positions[..., None].expand_as(places), whitened.lengths
+    others, other_lengths = (
+        each.gather(1, places.flatten(1)).view_as(places) for each in (positions, lengths)
+    )
     shares = data.weights / data.classes.sum(data.weights)[data.classes.ids]
     left_out = data.groups.sum(shares)[data.groups.ids[samples]] + (shares[others] * is_in_block).cumsum(2)
-    is_linked = is_in_block & (left_out <= _MOST_LEFT_OUT + 1e-8)
-    parts = (is_linked.cumsum(2) - 1).clamp_(max=exact)
-    return torch.stack([samples.expand_as(others), others, parts], 3)[is_linked]
+    products = cosines * (lengths[..., None] + other_lengths) / 2
+    links = Neighbours(samples, others, products, is_near)
+    return links.take(is_in_block & (left_out <= _MOST_LEFT_OUT + 1e-8))
 
 
 def _within_two_steps(others: Tensor, is_near: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from rqda_torch._core.batching import Segments, run_numbers, take
-from rqda_torch._core.fitting.training_set import TrainingSet
+from rqda_torch._core.fitting.training_set import Neighbours, TrainingSet
 
 
 class _Members(NamedTuple):
@@ -59,12 +59,12 @@ def make_folds(
     is_other = torch.ones_like(groups.ids).index_fill_(0, scored, 0)
     needed, places = (rows + len(is_other) * is_other[rows]).unique(return_inverse=True)
     members = _Members(folds, places, data.classes.ids[rows], data.held_out_weights[rows], numbers)
-    residuals, (samples, links) = (
-        residuals_at(needed % len(is_other)),
-        _matches(scored, data.neighbours[:, 0]),
-    )
+    residuals = residuals_at(needed % len(is_other))
+    samples, links = _matches(scored, data.neighbours.samples)
     if len(links):
-        stand_ins, more = _stand_ins(data, samples, folds_of_scored[samples], links, residuals_at)
+        stand_ins, more = _stand_ins(
+            data, data.neighbours.take(links), folds_of_scored[samples], residuals_at
+        )
         more = more._replace(rows=more.rows + len(residuals))
         residuals = torch.cat([residuals, stand_ins])
         members = _Members(*map(torch.cat, zip(members, more, strict=True)))
@@ -80,27 +80,22 @@ def _matches(wanted: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _stand_ins(
-    data: TrainingSet, samples: Tensor, folds: Tensor, links: Tensor, residuals_at: Callable[[Tensor], Tensor]
+    data: TrainingSet, links: Neighbours, folds: Tensor, residuals_at: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, _Members]:
-    """Return the residuals and the members that stand for the near neighbours of the scored samples.
+    """Return a residual and a member for the neighbours of each sample in `links`, which go in `folds`."""
+    order = torch.arange(len(folds), device=folds.device)
+    if data.groups.count < len(data.rows):  # Samples of a group may share a neighbour. It leaves only once.
+        _, same = (folds * len(data.rows) + links.others).unique(return_inverse=True)
+        is_first = torch.full_like(order, len(order)).scatter_reduce_(0, same, order, "amin")[same] == order
+        links, folds = links.take(is_first), folds[is_first]
 
-    The neighbours of one part leave as their mean, so a cluster of any size costs as much as a small group.
-    """
-    (_, rows, numbers), order = data.neighbours[links].T, torch.arange(len(links), device=links.device)
-    # Samples of one group may share a neighbour, which can leave only once.
-    _, same = (folds * len(data.rows) + rows).unique(return_inverse=True)
-    is_first = (
-        torch.zeros_like(order).scatter_reduce_(0, same, order, "amin", include_self=False)[same] == order
-    )
-    samples, folds, rows, numbers = (column[is_first] for column in (samples, folds, rows, numbers))
-
-    ids = run_numbers(samples, numbers)
-    parts, weights = Segments(ids, int(ids[-1]) + 1), data.held_out_weights[rows]
-    totals, (needed, places) = parts.sum(weights), rows.unique(return_inverse=True)
-    shares = weights / totals.clamp(min=1e-300)[ids]
-    means = F.embedding_bag(places, residuals_at(needed), parts.starts, mode="sum", per_sample_weights=shares)
-    first, places = parts.starts, order[: parts.count]
-    return means, _Members(folds[first], places, data.classes.ids[rows[first]], totals, -1 + 0 * places)
+    ids = run_numbers(links.samples)
+    blocks, (needed, places) = Segments(ids, int(ids[-1]) + 1), links.others.unique(return_inverse=True)
+    shares, weights = links.merged(data.held_out_weights, ids, blocks.count)
+    first, rows = blocks.starts, order[: blocks.count]
+    means = F.embedding_bag(places, residuals_at(needed), first, mode="sum", per_sample_weights=shares)
+    classes = data.classes.ids[links.samples[first]]
+    return means, _Members(folds[first], rows, classes, weights, torch.full_like(rows, -1))
 
 
 def _batches(members: _Members, data: TrainingSet) -> list[FoldBatch]:

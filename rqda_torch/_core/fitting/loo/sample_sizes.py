@@ -12,7 +12,6 @@ from rqda_torch._core.fitting.training_set import TrainingSet
 _MOST_ROWS = 2**14  # In all classes together.
 MOST_OF_A_CLASS = 4096
 _ENOUGH_FOR_ONE_IN_A_THOUSAND = 2302  # Samples that can promise a false-alarm rate of 0.1%, at 90%.
-_OF_A_BLOCK, _FEWEST_BLOCKS = 5, 8  # Samples of a block that are scored; blocks of a class.
 # Classes for each sample. The time of a fit grows with them, and more lower the error only among thousands.
 _FEWEST_SAMPLED, _MOST_SAMPLED, _CLASSES_PER_SAMPLED = 16, 32, 64
 _ALL_UP_TO = 32  # Classes. Dense products with so few cost no more than a sample.
@@ -36,10 +35,7 @@ def is_majority(size: Any, total: Any) -> Any:
 def most_by_class(data: TrainingSet) -> Tensor:
     """Return the most samples of each class to tune on, and to score: `(2, K)`."""
     most = torch.full_like(data.classes.lengths, most_scored(data.classes.sizes))
-    most = torch.stack([most, most.masked_fill(is_majority(data.counts, data.counts.sum()), MOST_OF_A_CLASS)])
-    # A block of g parts costs g², and its samples are much alike, so only a few of them are scored.
-    blocks = data.classes.sum(1 / data.block_sizes.double())
-    return most.minimum((_OF_A_BLOCK * blocks.clamp(min=_FEWEST_BLOCKS)).long())
+    return torch.stack([most, most.masked_fill(is_majority(data.counts, data.counts.sum()), MOST_OF_A_CLASS)])
 
 
 def sampled_count(classes: int) -> int:

@@ -29,25 +29,16 @@ _LOGITS_APART = 5.0  # Between neighbouring means. It keeps the probabilities of
 
 
 def tune(
-    basis: PooledBasis,
-    gamma: float | None,
-    given_pooling: float | None,
-    max_rank: int | str | None,
-    rival: Tuning | None = None,
+    basis: PooledBasis, gamma: float | None, given_pooling: float | None, max_rank: int | str | None
 ) -> Tuning:
-    """Return the best rule, or the `rival` if its loss is below that of every linear rule (γ = 0).
-
-    A `gamma` or `given_pooling` of None is searched for.
-    """
+    """Return the best rule. A `gamma` or `given_pooling` of None is searched for."""
     data = basis.data
     if (gamma is None and max(data.classes.sizes) <= TOO_FEW_TO_TUNE) or not data.can_hold_out.any():
         return _nearest_mean(basis, given_pooling)
     positions, all_positions = choose_rows(basis)
     scored = ScoredRows.of(basis, positions)
-    if given_pooling is None or rival:
-        pooling, tried, guess = _choose_pooling(basis, scored, given_pooling)
-        if rival and rival.loss < tried.losses.min():
-            return rival
+    if given_pooling is None:
+        pooling, tried, guess = _choose_pooling(basis, scored, None)
     else:
         pooling, tried, guess = given_pooling, Candidates.none(basis.means), None
 
@@ -91,11 +82,11 @@ def tune(
     )
 
 
-def reassessed(basis: PooledBasis, tuning: Tuning, blocked: PooledBasis) -> Tuning:
+def reassessed(basis: PooledBasis, tuning: Tuning, blocked: PooledBasis) -> tuple[Tuning, float]:
     """Return a tuning that makes the same decisions, with the temperature and estimates of other folds.
 
-    `basis` has those folds, and the units of the `tuning`. The loss is the Brier score that `tune` would
-    give it for `blocked`, plus the square of the rise in its estimated error: a large rise suggests leakage.
+    `basis` has those folds, and the units of the `tuning`. Also return the loss (the Brier score) that `tune`
+    would give it for `blocked`.
     """
     assert isinstance(tuning.error_estimator, HeldOutEstimator)
     positions, all_positions = choose_rows(basis)
@@ -111,14 +102,14 @@ def reassessed(basis: PooledBasis, tuning: Tuning, blocked: PooledBasis) -> Tuni
     inverse_temperature, size = result.inverse_temperatures[0], comparison.effective_size
     biases, scaled = inverse_temperature * offsets, inverse_temperature * distances[0]
     estimator = _error_estimator(basis, scored, sampled, biases, scaled, size)
-    optimism = (
-        estimator.errors(biases).nanmean()
-        - tuning.error_estimator.errors(tuning.error_estimator.offsets).nanmean()
-    )
-    loss = float(result.losses + optimism.square())
-    return replace(
-        tuning, inverse_temperature=inverse_temperature, error_estimator=estimator, ood=ood, loss=loss
-    )
+    cautious = replace(tuning, inverse_temperature=inverse_temperature, error_estimator=estimator, ood=ood)
+    return cautious, float(result.losses)
+
+
+def best_linear_loss(basis: PooledBasis, given_pooling: float | None) -> float:
+    """Return the lowest loss of a rule with γ = 0. It needs no decomposition of the classes."""
+    _, tried, _ = _choose_pooling(basis, ScoredRows.of(basis, choose_rows(basis)[0]), given_pooling)
+    return float(tried.losses.min())
 
 
 def _choose_pooling(
