@@ -114,15 +114,16 @@ class RelatedRowsWarning(FitWarning):
                 f"It estimates a balanced error of {allowed}; with the {self.row}s taken as independent, "
                 f"{self.naive_error:.1%}. "
             )
-        remedy = "Pass groups="
+        remedy, switch = "Pass groups=", "detect_related=False"
         if self.row == "image":
             remedy = "Use group_pattern (--data.group_pattern), or a group column in a labels file,"
+            switch += " (--model.detect_related=false)"
         return (
             f"{self._classes_have} related {self.row}s, such as near-duplicates, augmented views or "
             f"synthetic {self.row}s, which cause data leakage. The fit allows for those that it found, but "
             "may have missed some. "
             f"{estimates}{remedy} to say which {self.row}s belong together, and do not oversample: the head "
-            "needs none"
+            f"needs none. If new {self.row}s will lie just as close to these, nothing leaks: pass {switch}"
         )
 
 
