@@ -59,6 +59,13 @@ def _mixtures(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndar
     return rng.dirichlet(np.full(len(rows), 0.1), count) @ rows
 
 
+def _frames(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A video that pans from each of the `rows` to the next in four frames, with 20% noise."""
+    angles, centred = np.pi / 8 * np.arange(1, 4)[:, None, None], rows - rows.mean(0)
+    between = (np.cos(angles) * centred + np.sin(angles) * np.roll(centred, 1, 0)).reshape(-1, rows.shape[1])
+    return rows.mean(0) + between + 0.2 * rows.std(0) * rng.standard_normal(between.shape)
+
+
 def _of_images(task: ImageTask, seed: int) -> Iterator[_Variant]:
     train, test = task.draw(seed)
     plain = Split(
@@ -88,6 +95,8 @@ def _of_features(task: Task, seed: int) -> Iterator[_Variant]:
     for name, make in (("Gaussian draws", _gaussian_draws), ("mixtures", _mixtures)):
         extra = [make(x[y == label], count, rng) for label, count in enumerate(missing)]
         yield name, plain, _extended(plain, extra, labels), None
+    extra = [_frames(x[y == label], rng) for label in range(len(missing))]
+    yield "frames of a video", plain, _extended(plain, extra, np.r_[y, np.sort(y).repeat(3)]), None
 
 
 def _extra_rows(tasks: list[Task], images: list[ImageTask], seeds: list[int]) -> Iterator[list[str]]:
