@@ -386,3 +386,13 @@ def test_neighbours_of_neighbours_are_those_of_the_squared_adjacency_matrix():
     adjacent = (torch.cdist(points, points) < 0.2).double()
     reached = _within_two_steps(others[..., 1:], distances[..., 1:] < 0.2)
     assert torch.equal(reached, (adjacent @ adjacent > 0).gather(2, others[..., 1:]))
+
+
+@pytest.mark.parametrize("size", [2, 10])
+@pytest.mark.parametrize("max_rank", ["auto", 4])
+def test_a_linear_rule_with_groups_is_the_same_whatever_the_rank(size, max_rank):
+    rows, labels = draw((100, 200), gap=1.2)
+    groups = torch.arange(300) // size
+    heads = [ImprovedRQDAHead(WIDTH, gamma=0, max_rank=rank) for rank in (max_rank, None)]
+    assert_close(*(head.fit(rows, labels, groups=groups)(rows) for head in heads))
+    assert_close(*(head.held_out_logits(rows, labels, groups=groups) for head in heads))

@@ -149,7 +149,9 @@ class WoodburyScorer:
         ud = _at(folds.u_mean, index).sub_(u_class_mean.permute(0, 3, 1, 2)).mul_(is_other[..., None])
         dd = _at(self._mean_lengths, targets).add_(_at(self._mean_lengths, classes.ids))
         pooled = _Products(_at(folds.uu, index), ud, dd.sub_(mean_class_mean.mT, alpha=2).mul_(is_other))
-        return _shrunk(pooled, u, mean.sub_(classes.own_along), classes.shrinkage) if sizes[1] else pooled
+        if classes.shrinkage.shape[1:] == (len(self._metrics), 0):  # One setting for each κ, and no spectra.
+            return pooled
+        return _shrunk(pooled, u, mean.sub_(classes.own_along), classes.shrinkage)
 
 
 def _at(values: Tensor, index: Tensor) -> Tensor:
