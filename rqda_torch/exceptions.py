@@ -120,8 +120,8 @@ class RelatedRowsWarning(FitWarning):
             switch += " (--model.detect_related=false)"
         return (
             f"{self._classes_have} related {self.row}s, such as near-duplicates, augmented views or "
-            f"synthetic {self.row}s, which cause data leakage. The fit allows for those that it found, but "
-            "may have missed some. "
+            f"synthetic {self.row}s, which cause data leakage. The fit allows for those that it found, and "
+            "may leave some of them unused. It can miss others. "
             f"{estimates}{remedy} to say which {self.row}s belong together, and do not oversample: the head "
             f"needs none. If new {self.row}s will lie just as close to these, nothing leaks: pass {switch}"
         )

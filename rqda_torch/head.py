@@ -338,8 +338,8 @@ class ImprovedRQDAHead(QuadraticHead):
             groups: `(n,)`, as in that fit.
 
         Returns:
-            Logits, `(n, num_classes)`, float64. They are NaN for a sample that is ignored, is synthetic, or
-            is all that its class has.
+            Logits, `(n, num_classes)`, float64. They are NaN for a sample that is ignored, was dropped as
+            synthetic or as a near-duplicate, or is all that its class has.
 
         Raises:
             NotFittedError: The head has not been fitted or loaded.

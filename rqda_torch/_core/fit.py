@@ -28,6 +28,7 @@ class Dependence:
     thinned: Tensor  # bool: whether the class was fitted to only some of its samples
     naive_errors: Tensor  # estimated with equal priors, as if the samples were independent; -1 if unknown
     trusts_rows: bool = False  # whether blocks set only the temperature and the estimates, not the rule
+    drops_neighbours: bool = False  # whether the blocked classes were thinned until none were left
 
     @classmethod
     def none(cls, like: Tensor) -> "Dependence":

@@ -396,3 +396,22 @@ def test_a_linear_rule_with_groups_is_the_same_whatever_the_rank(size, max_rank)
     heads = [ImprovedRQDAHead(WIDTH, gamma=0, max_rank=rank) for rank in (max_rank, None)]
     assert_close(*(head.fit(rows, labels, groups=groups)(rows) for head in heads))
     assert_close(*(head.held_out_logits(rows, labels, groups=groups) for head in heads))
+
+
+def test_a_chain_that_leaks_through_its_blocks_is_thinned_to_one_for_each_real_sample():
+    real, real_labels = draw((20, 400))
+    rows, labels, _ = oversampled(SMOTE, real, real_labels)
+    rows[len(real) :] += 0.45 * SPREAD * torch.randn_like(rows[len(real) :])
+    with pytest.warns(UserWarning, match="related samples.*leave some of them unused"):
+        head = fitted(rows, labels)
+    error = error_of(head)
+    assert error < error_of(fitted(real, real_labels)) + 0.07
+    assert abs(head.estimated_error - error) < 0.07
+
+    loaded = ImprovedRQDAHead(WIDTH)
+    loaded.load_state_dict(head.state_dict())
+    is_scored = loaded.held_out_logits(rows, labels).isfinite().all(1)
+    assert labels[is_scored].bincount().tolist() == [row.effective_rows for row in head.report().classes]
+    kept = rows[is_scored & (labels == 0)]
+    sources = torch.cdist(kept, real[real_labels == 0]).argmin(1)
+    assert 18 <= len(sources.unique()) <= len(kept) <= 24

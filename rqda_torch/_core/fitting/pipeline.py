@@ -95,13 +95,12 @@ def _allow_for_neighbours(outcome: _Outcome, settings: Settings, made_errors: bo
 
     Near neighbours may be data leakage or honest clusters. So the rule that trusted every sample is first
     tried without its samples' direct neighbours, and stays if it does not depend on them. Unless the naive
-    fit `made_errors`, there is no such trial: it had nothing to tune its biases on.
+    fit `made_errors`, there is no such trial: it had nothing to tune its biases on. The classes are then
+    thinned in place of the blocks, if that doubles the estimate again.
     """
     basis, _, tuning, dependence = outcome
-    doubled = 2 * _estimate(tuning) + _NOTICEABLE
-    # Relatives do little for the most rigid candidate, so blocks seldom raise the estimate above its error.
-    might_double = ((tuning.candidates.gammas == 0) & (tuning.candidates.errors > doubled)).any()
-    thresholds, is_evident = blocks.propose(basis, bool(might_double))
+    doubled = _doubled(tuning)
+    thresholds, is_evident = blocks.propose(basis, _might_double(tuning))
     if not (is_blocked := thresholds.isfinite()).any():
         return outcome
     dependence = replace(dependence, blocked=is_blocked, thresholds=thresholds.where(is_blocked, 0))
@@ -120,11 +119,25 @@ def _allow_for_neighbours(outcome: _Outcome, settings: Settings, made_errors: bo
     tuning = _tune_held_out(blocked, settings)
     if not (is_evident or _estimate(tuning) > doubled):
         return outcome
+    if not made_errors and _might_double(tuning):
+        # A flexible rule can find what a block's stand-in leaves behind. Thinning leaves nothing.
+        thinned = _fit_held_out(blocks.thinned(basis, data), replace(settings, detect_related=False))
+        if _estimate(thinned.tuning) > _doubled(tuning):
+            return thinned._replace(dependence=replace(dependence, thinned=is_blocked, drops_neighbours=True))
     return _Outcome(blocked, blocked, tuning, replace(dependence, thinned=is_blocked & basis.data.is_sampled))
 
 
 def _estimate(tuning: Tuning) -> Tensor:
     return _class_errors(tuning).nanmean()
+
+
+def _doubled(tuning: Tuning) -> Tensor:
+    return 2 * _estimate(tuning) + _NOTICEABLE
+
+
+def _might_double(tuning: Tuning) -> bool:
+    """Relatives do little for the most rigid candidate, so an estimate seldom rises above its error."""
+    return bool(((tuning.candidates.gammas == 0) & (tuning.candidates.errors > _doubled(tuning))).any())
 
 
 def _class_errors(tuning: Tuning) -> Tensor:

@@ -87,4 +87,4 @@ def _basis_of(fit: Fit, data: TrainingSet) -> PooledBasis:
     data = blocks.with_blocks(basis, thresholds)
     if decided.trusts_rows:
         return blocks.in_basis(basis, blocks.narrowed(data))
-    return pipeline.loo_basis(data, fit.settings)
+    return pipeline.loo_basis(blocks.thinned(basis, data) if decided.drops_neighbours else data, fit.settings)

@@ -50,6 +50,7 @@ _DEPENDENCE = {
     "thinned": torch.bool,
     "naive_errors": torch.float64,
 }
+_DEPENDENCE_FLAGS = ("trusts_rows", "drops_neighbours")
 _HELD_OUT = {
     "held_out_logits": "logits",
     "held_out_classes": "classes",
@@ -109,7 +110,7 @@ def read_fit(entries: Mapping[str, Tensor]) -> Fit:
         error_estimator(**parts),
         dependence=Dependence(
             **{field: column.to(dtype) for (field, dtype), column in columns},
-            trusts_rows=description.get("trusts_rows", False),
+            **{name: description.get(name, False) for name in _DEPENDENCE_FLAGS},
         ),
         ood=OODScores(**fields(_OOD)),
         calibration_folds=CalibrationFolds(
@@ -132,8 +133,8 @@ def _describe(fit: Fit) -> Tensor:
     vectors |= {name: getattr(fit.calibration_folds, field).flatten() for name, field in _FOLDS.items()}
     vectors["searched"] = getattr(fit.error_estimator, "searched", fit.biases[:0])
     description = {"settings": asdict(fit.settings), "operating_point": asdict(fit.operating_point)}
-    flags = {"has_own_settings": fit.has_own_settings, "trusts_rows": fit.dependence.trusts_rows}
-    return _pack(description | flags, vectors)
+    flags = {name: getattr(fit.dependence, name) for name in _DEPENDENCE_FLAGS}
+    return _pack(description | {"has_own_settings": fit.has_own_settings} | flags, vectors)
 
 
 def describe_older(guessed: Settings) -> Tensor:

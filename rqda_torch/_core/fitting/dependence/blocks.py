@@ -116,6 +116,17 @@ def narrowed(blocked: TrainingSet) -> TrainingSet:
     return replace(blocked, neighbours=blocked.neighbours.take(blocked.neighbours.is_direct))
 
 
+def thinned(basis: PooledBasis, blocked: TrainingSet) -> TrainingSet:
+    """Return the result of `with_blocks` without the samples that have a direct neighbour further out.
+
+    So no near neighbours are left. Of interpolated samples, about one stays for each real sample.
+    """
+    links, ranks = narrowed(blocked).neighbours, basis.residual_lengths.argsort(stable=True).argsort()
+    is_kept = ranks.scatter_reduce(0, links.samples, ranks[links.others], "amax") == ranks
+    unlinked = replace(blocked, neighbours=Neighbours.none(ranks.device))
+    return unlinked.reduced(blocked.classes.sum((~is_kept).long()) > 0, is_kept)
+
+
 def in_basis(basis: PooledBasis, blocked: TrainingSet) -> PooledBasis:
     """Return a basis for the result of `with_blocks`, with the units and shares of the `basis` before."""
     if len(blocked.dropped) == len(basis.data.dropped):
