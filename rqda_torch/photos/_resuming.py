@@ -108,6 +108,7 @@ class PictureLog:
 
     def add(self, index: int) -> None:
         self._journal.write({self._keys[index]: self._stamp(index)})
+        self._journal.warn_of_failure("the progress of this run")
 
     def _stamp(self, index: int) -> bytes:
         return str(stamp_of(self._pictures[index])).encode()

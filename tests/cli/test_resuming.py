@@ -1,7 +1,9 @@
 """A run of `predict` that is stopped, and then given again."""
 
+import io
 import os
 import shutil
+from contextlib import redirect_stderr
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,7 @@ from photos import SMALL, write_photos, write_weights
 
 from rqda_torch import PhotoClassifier
 from rqda_torch.lightning.cli import main
+from rqda_torch.photos._cache import Cache
 from rqda_torch.photos._heat_maps import HeatMap
 from rqda_torch.photos._scoring import Scoring
 
@@ -88,6 +91,24 @@ def test_heat_maps_go_on_too_but_not_from_files_that_have_changed(predict, monke
         {path.name: path.read_bytes() for path in Path(name).iterdir()} for name in ("maps", "unbroken")
     )
     assert (len(resumed), resumed) == (12, unbroken)
+
+
+def test_a_journal_that_fails_during_the_heat_maps_draws_a_warning(predict, monkeypatch):
+    for path in sorted(Path("new").glob("*/*"))[3:]:
+        path.unlink()
+    draw = HeatMap.drawn_on
+
+    def filling_the_disk(self, image):
+        monkeypatch.setattr(Cache, "_attempt", lambda *_: OSError("No space left on device"))
+        return draw(self, image)
+
+    monkeypatch.setattr(HeatMap, "drawn_on", filling_the_disk)
+    with redirect_stderr(io.StringIO()) as messages:
+        predict("--heat_maps=maps")
+    (message,) = messages.getvalue().splitlines()
+    assert "cannot keep the progress of this run" in message
+    assert "No space left" in message
+    assert len(os.listdir("maps")) == 3
 
 
 def test_the_file_is_that_of_predict_images(predict):
